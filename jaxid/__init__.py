@@ -1,0 +1,54 @@
+"""System identification on JAX: data + model + method → fit → check."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+# These likelihoods go wrong in single precision.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from jaxid.core.data import Data
+from jaxid.core.errors import FitWarning, InputError
+from jaxid.core.fitting import fit
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.model import Method, Model, Prediction
+from jaxid.core.params import Param
+from jaxid.core.result import Derived, Fit
+from jaxid.core.table import Table
+from jaxid.io.reading import read
+from jaxid.linear.matrices import Matrices
+from jaxid.linear.model import LinearModel
+from jaxid.linear.states import States
+
+if TYPE_CHECKING:
+    from jaxid.report import plot
+
+__all__ = [
+    "Data",
+    "Derived",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "LinearModel",
+    "Matrices",
+    "MaximumLikelihood",
+    "Method",
+    "Model",
+    "Param",
+    "Prediction",
+    "States",
+    "Table",
+    "fit",
+    "plot",
+    "read",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import matplotlib only for those who plot."""
+    if name == "plot":
+        return importlib.import_module("jaxid.report.plot")
+    raise AttributeError(f"module 'jaxid' has no attribute {name!r}")

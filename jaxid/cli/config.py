@@ -1,0 +1,100 @@
+"""Loading a config file, with `--set` and messages that name the key."""
+
+import tomllib
+import typing
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from jaxid.cli.schema import Config
+from jaxid.core.errors import InputError, suggest
+from jaxid.io.text import read_text
+
+
+def load_config(path: Path, settings: Sequence[str] = ()) -> Config:
+    """The checked config, with each `key=value` of `settings` applied and its paths absolute."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        backslash = any(word in str(error) for word in ("Unescaped", "hex value", "Escaped"))
+        advice = " Write a path with / or in 'single quotes'." if backslash else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{advice}") from None
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes key=value, as in method.starts=5, not {setting!r}.")
+        assign(table, key.strip(), _value(text.strip()))
+    config = validate(table, str(path))
+
+    def located(relative: str) -> str:
+        return str((path.parent / Path(relative).expanduser()).absolute())
+
+    config.data.path, config.model.source = located(config.data.path), located(config.model.source)
+    if config.model.derived is not None:
+        config.model.derived = located(config.model.derived)
+    return config
+
+
+def validate(table: dict[str, Any], origin: str) -> Config:
+    """The config that a table describes."""
+    try:
+        return Config.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key also leaves its right spelling missing; the first is the cause.
+        problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        raise InputError(f"{origin}: {_describe(problem)}") from None
+
+
+def assign(table: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in nested tables."""
+    *parents, last = key.split(".")
+    for name in parents:
+        table = table.setdefault(name, {})
+        if not isinstance(table, dict):
+            raise InputError(f"Cannot set {key}: {name} is a value, not a table.")
+    table[last] = value
+
+
+def _value(text: str) -> Any:
+    """A TOML value; anything else is taken as a string, so that words need no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _section_of(annotation: Any) -> type[BaseModel] | None:
+    for option in (annotation, *typing.get_args(annotation)):
+        if isinstance(option, type) and issubclass(option, BaseModel):
+            return option
+    return None
+
+
+def _follow(location: Sequence[Any]) -> tuple[str, type[BaseModel]]:
+    """The dotted key at an error's location, and the table that holds it."""
+    section: type[BaseModel] = Config
+    for depth, name in enumerate(location, 1):
+        field = section.model_fields.get(name)
+        inner = None if field is None else _section_of(field.annotation)
+        if inner is None or depth == len(location):
+            return ".".join(map(str, location[:depth])), section
+        section = inner
+    return "", section
+
+
+def _describe(problem: Any) -> str:
+    (key, section), kind, found = _follow(problem["loc"]), problem["type"], problem["input"]
+    name = key.rpartition(".")[2]
+    if kind == "extra_forbidden":
+        return f"unknown key {key!r}. {suggest(name, section.model_fields)}"
+    if kind == "missing":
+        return f"the key {key!r} is missing."
+    if kind == "value_error":
+        return f"{f'in {key}, ' if key else ''}{problem['ctx']['error']}."
+    if kind == "literal_error":
+        choices = typing.get_args(section.model_fields[name].annotation)
+        return f"{key} cannot be {found!r}. {suggest(str(found), map(str, choices))}"
+    wanted = "should be a table" if kind == "model_type" else problem["msg"].removeprefix("Input ")
+    return f"{key} {wanted}, but is {found!r}."

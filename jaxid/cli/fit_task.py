@@ -1,0 +1,74 @@
+"""`task = "fit"`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxid.cli.building import build_data, build_function, build_model
+from jaxid.cli.outcome import Outcome
+from jaxid.cli.schema import Config
+from jaxid.core.data import Data
+from jaxid.core.fitting import fit
+from jaxid.core.params import leaf_name
+from jaxid.core.result import Fit
+from jaxid.core.summary import summarise
+from jaxid.report import fit_report
+
+
+def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
+    announce("Reading the data and the model")
+    records, model = build_data(config.data), build_model(config.model)
+    function = build_function(config.model.derived)
+    if function is not None:
+        jax.eval_shape(lambda: function(model.params))  # a mistake shows before the long wait
+
+    announce("Compiling and fitting")
+    fitted = fit(model, records, config.method.build(), jax.random.key(config.seed))
+
+    announce("Drawing the report")
+    derived = None if function is None else fitted.derived(function)
+    summary = summarise(fitted, derived)
+    result = {
+        "status": fitted.status,
+        "message": fitted.message,
+        "params": _with_errors(fitted.params, fitted.stderr),
+        "derived": {} if derived is None else _with_errors(derived.value, derived.stderr),
+        "loglik": fitted.loglik,
+        "aic": fitted.aic,
+        "bic": fitted.bic,
+        "n_obs": fitted.n_obs,
+    }
+    sections = fit_report.sections(fitted, records, summary)
+    verdict = fit_report.verdict(fitted)
+    return Outcome(bool(fitted.ok), verdict, summary, result, _arrays(fitted, records), sections)
+
+
+def _with_errors(values: Any, errors: Any) -> dict[str, Any]:
+    pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
+    return {
+        leaf_name(path) if path else "value": {"value": value, "stderr": error}
+        for (path, value), error in pairs
+        if eqx.is_array(value)
+    }
+
+
+def _arrays(fitted: Fit, records: list[Data]) -> dict[str, Any]:
+    columns = {
+        "record": [np.full(len(record), i) for i, record in enumerate(records)],
+        **{name: [getattr(record, name) for record in records] for name in ("t", "y", "u")},
+    }
+    for name, rows in (
+        ("simulated", fitted.simulate(records)),
+        ("predicted", fitted.predict(records)),
+    ):
+        columns |= {name: [r.mean for r in rows], f"{name}_var": [r.var for r in rows]}
+    return {
+        "names": fitted.names,
+        "estimates": fitted.estimates,
+        "cov": fitted.cov,
+        "loss": fitted.history.loss,
+        **{name: np.concatenate(parts) for name, parts in columns.items()},
+    }

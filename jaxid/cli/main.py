@@ -1,0 +1,81 @@
+"""The `jaxid` command."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import matplotlib
+import typer
+
+from jaxid.cli import terminal
+from jaxid.cli.config import load_config
+from jaxid.cli.fit_task import run_fit
+from jaxid.cli.outcome import choose_folder, store
+from jaxid.cli.source import blaming
+from jaxid.core.errors import FitWarning, InputError
+
+BAD_INPUT, NOT_OK = 2, 3
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def main() -> None:
+    """System identification on JAX."""
+
+
+@app.command()
+def run(
+    config: Annotated[Path, typer.Argument(help="A TOML file that describes the experiment.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results; results/NAME by default.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in method.starts=5."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite an earlier result.")] = False,
+) -> None:
+    """Run an experiment. The Python files that its config names are executed.
+
+    Exits with 0 on success, 2 on bad input and 3 when a fit is not ok.
+    """
+    try:
+        ok = _run(config, out, settings or [], force)
+    except InputError as error:
+        terminal.complain(str(error))
+        raise typer.Exit(BAD_INPUT) from None
+    if not ok:
+        raise typer.Exit(NOT_OK)
+
+
+def _run(path: Path, out: Path | None, settings: list[str], force: bool) -> bool:
+    config = load_config(path, settings)
+    choose_folder(path, out, force)  # refuse before the work, and look again after it
+    _cache_compilations()
+    matplotlib.use("agg")
+    title = config.title or path.stem
+    sources = [source for source in (config.model.source, config.model.derived) if source]
+    with terminal.stages() as announce, blaming(sources), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the summary says it
+        outcome = run_fit(config, announce)
+        folder = choose_folder(path, out, force)
+        store(outcome, config, title, folder)
+    terminal.say(title, "bold")
+    terminal.show(outcome.summary)
+    terminal.say(f"\nReport: {folder / 'report.html'}")
+    return outcome.ok
+
+
+def _cache_compilations() -> None:
+    """Keep compiled programs between runs, unless the user has chosen a place for them."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxid")
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,0 +1,85 @@
+"""What a task hands back, and how it is stored."""
+
+import hashlib
+import platform
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import tomli_w
+
+from jaxid.cli.schema import Config
+from jaxid.core.errors import InputError
+from jaxid.core.table import Table
+from jaxid.io.writing import json_bytes, npz_bytes, write_files
+from jaxid.report.page import Section, render
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    ok: bool
+    verdict: str
+    summary: Table
+    result: dict[str, Any]
+    arrays: dict[str, Any]
+    sections: list[Section]
+
+
+def choose_folder(config_path: Path, out: Path | None, force: bool) -> Path:
+    """Where results go. Without `out` it is the first free one of results/NAME, NAME-2, …"""
+
+    def taken(folder: Path) -> bool:
+        return folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+
+    if out is None:
+        folder, number = Path("results", config_path.stem), 1
+        while taken(folder) and not force:
+            number += 1
+            folder = folder.with_name(f"{config_path.stem}-{number}")
+        return folder
+    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file. Give --out a folder.")
+    if taken(out) and not force:
+        raise InputError(f"{out} is not empty. Choose another --out, or overwrite with --force.")
+    return out
+
+
+def provenance(config: Config) -> dict[str, Any]:
+    packages = ("jaxid", "jax", "jaxlib", "equinox", "optax", "numpy")
+    with Path(config.data.path).open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return {
+        "versions": {"python": platform.python_version(), **{p: version(p) for p in packages}},
+        "seed": config.seed,
+        "device": jax.default_backend(),
+        "data_sha256": digest,
+    }
+
+
+def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
+    """Write the run's files. result.json comes last, so it marks a complete result."""
+    origin = provenance(config)
+    facts = {
+        "data": f"{Path(config.data.path).name} (SHA-256 {origin['data_sha256'][:16]}…)",
+        "model": Path(config.model.source).name,
+        "method": ", ".join(
+            f"{key} {value}" for key, value in config.method.model_dump(exclude_none=True).items()
+        ),
+        "seed": str(config.seed),
+        "software": ", ".join(f"{name} {number}" for name, number in origin["versions"].items()),
+        "device": origin["device"],
+    }
+    result = {"format": FORMAT, "task": config.task, "ok": outcome.ok, **outcome.result}
+    page = render(title, outcome.verdict, outcome.ok, outcome.sections, facts)
+    files = {
+        "resolved.toml": tomli_w.dumps(config.model_dump(exclude_none=True)).encode(),
+        "arrays.npz": npz_bytes(outcome.arrays),
+        "report.html": page.encode(),
+        "result.json": json_bytes({**result, "provenance": origin}),
+    }
+    write_files(folder, files)

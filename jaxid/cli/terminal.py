@@ -1,0 +1,49 @@
+"""What the command shows. Users' text is never read as markup or as control codes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from jaxid.core.table import Table, cell_text
+
+
+def _plain(text: str, style: str = "") -> Text:
+    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in text), style)
+
+
+def say(text: str, style: str = "") -> None:
+    Console().print(_plain(text, style), soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    Console(stderr=True).print(Text("error: ", "bold red") + _plain(text), soft_wrap=True)
+
+
+def show(table: Table) -> None:
+    drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
+    for i, name in enumerate(table.columns):
+        drawn.add_column(_plain(name), justify="right" if i else "left")
+    for row in table.rows:
+        drawn.add_row(*(_plain(cell_text(value)) for value in row))
+    # A narrow terminal should wrap lines, not cut digits.
+    Console(width=1000).print(drawn)
+    for note in table.notes:
+        say(note)
+
+
+@contextmanager
+def stages() -> Iterator[Callable[[str], None]]:
+    """A function that announces each stage: beside a spinner in a terminal, as lines in a log."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda stage: console.print(_plain(stage), soft_wrap=True)
+        return
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True) as progress:
+        task = progress.add_task("")
+        yield lambda stage: progress.update(task, description=stage)

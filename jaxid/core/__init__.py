@@ -1,0 +1,1 @@
+"""Data, parameters, optimisation and results. It knows no model family."""

@@ -1,0 +1,209 @@
+"""One record of measurements."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxid.core.arrays import array_module, first_row, is_traced, real_array
+from jaxid.core.clock import Clock, make_clock
+from jaxid.core.errors import InputError, plural
+
+Numbers = ArrayLike | Sequence[Any]
+
+
+class Data(eqx.Module):
+    """One record: outputs, inputs and times, with time as the first axis.
+
+    A list of `Data` is several records of one system. Values are checked where they are known,
+    which is outside `jit` and `vmap`; shapes are always checked.
+
+    Args:
+        y: Outputs, `(rows, ny)` or `(rows,)`. NaN marks a missing value.
+        u: Inputs, `(rows, nu)` or `(rows,)`. A row's input holds until the next row.
+        t: Increasing times, `(rows,)`.
+        dt: The spacing of even times from 0. With neither `t` nor `dt`, it is 1.
+        sigma: Known standard deviations of the measurements: one number, `(ny,)`, or shaped
+            like `y`. It may be NaN where `y` is missing.
+        outputs: Names of the output channels.
+        inputs: Names of the input channels.
+    """
+
+    y: Float[Array, "rows ny"]
+    u: Float[Array, "rows nu"]
+    clock: Clock
+    deviation: Float[Array, "#rows ny"] | None  # sigma, as one row if it is constant
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    irregular: bool = eqx.field(static=True)  # the times are known, and known to be uneven
+
+    def __init__(
+        self,
+        y: Numbers,
+        u: Numbers | None = None,
+        t: Numbers | None = None,
+        dt: ArrayLike | None = None,
+        sigma: Numbers | None = None,
+        outputs: str | Sequence[str] | None = None,
+        inputs: str | Sequence[str] | None = None,
+    ) -> None:
+        measured = _channels("y", y)
+        if measured.size == 0:
+            raise InputError(f"y is empty, with shape {measured.shape}. Give at least one value.")
+        rows = len(measured)
+        applied = np.zeros((rows, 0)) if u is None else _channels("u", u)
+        if len(applied) != rows:
+            raise InputError(
+                f"u has {plural(len(applied), 'row')} but y has {rows} (shapes {applied.shape} and "
+                f"{measured.shape}). Time is the first axis of both."
+            )
+        self.outputs = _names("outputs", outputs, "y", measured.shape[1])
+        self.inputs = _names("inputs", inputs, "u", applied.shape[1])
+        if not is_traced(measured):
+            advice = "Mark a missing value with NaN."
+            _refuse("Output", self.outputs, measured, np.isinf(measured), advice)
+        if not is_traced(applied):
+            advice = "Only outputs may be missing: fill it in, or split the record there."
+            _refuse("Input", self.inputs, applied, ~np.isfinite(applied), advice)
+
+        self.y, self.u = jnp.asarray(measured), jnp.asarray(applied)
+        self.clock = make_clock(rows, t, dt)
+        self.irregular = self.clock.slots is not None and not is_traced(t)
+        self.deviation = None if sigma is None else _deviation(sigma, measured, self.outputs)
+
+    @property
+    def t(self) -> Float[Array, " rows"]:
+        """The time of each row."""
+        return self.clock.t
+
+    @property
+    def dt(self) -> Float[Array, ""] | None:
+        """The spacing of the rows, or None if they are not evenly spaced."""
+        return self.clock.intervals[..., 0] if self.clock.slots is None else None
+
+    @property
+    def sigma(self) -> Float[Array, "rows ny"] | None:
+        """Each measurement's known standard deviation, or None."""
+        return None if self.deviation is None else jnp.broadcast_to(self.deviation, self.y.shape)
+
+    @property
+    def observed(self) -> Bool[Array, "rows ny"]:
+        """Which outputs are not missing."""
+        return ~jnp.isnan(self.y)
+
+    def __len__(self) -> int:
+        return self.y.shape[-2]
+
+    def with_outputs(self, y: Numbers) -> "Data":
+        """The same times, inputs and sigma with other measurements, of the same shape."""
+        measured = _channels("y", y)
+        if measured.shape != self.y.shape:
+            raise InputError(f"The new y has shape {measured.shape}; it must be {self.y.shape}.")
+        return eqx.tree_at(lambda data: data.y, self, jnp.asarray(measured))
+
+
+def extend(
+    data: Data, steps: int, u: Numbers | None, t: Numbers | None, sigma: Numbers | None
+) -> Data:
+    """`data` followed by `steps` future rows whose outputs are missing."""
+    ny, nu = data.y.shape[1], data.u.shape[1]
+    if u is None and nu:
+        raise InputError(f"A forecast needs the future inputs: give u, of shape {(steps, nu)}.")
+    future = Data(np.full((steps, ny), np.nan), u, t, sigma=sigma)
+    if future.u.shape[1] != nu:
+        raise InputError(f"The future u has shape {future.u.shape}; it must be {(steps, nu)}.")
+
+    def joined(before: Any, after: Any) -> Any:
+        return array_module((before, after)).concatenate([before, after])
+
+    deviations = [jnp.zeros(d.y.shape) if d.sigma is None else d.sigma for d in (data, future)]
+    known = None if data.sigma is None and sigma is None else joined(*deviations)
+    arguments = joined(data.y, future.y), joined(data.u, future.u)
+    if t is not None:
+        return Data(*arguments, t=joined(data.t, future.t), sigma=known)
+
+    times, intervals, slots = data.clock
+    last = intervals[0 if slots is None else slots[-1]]
+    times = jnp.concatenate([times, times[-1] + last * jnp.arange(1, steps + 1)])
+    if slots is not None:
+        intervals, slots = jnp.pad(intervals, (0, steps)), jnp.pad(slots, (0, steps), "edge")
+    return replaced(
+        Data(*arguments, sigma=known),
+        clock=Clock(times, intervals, slots),
+        irregular=data.irregular,
+    )
+
+
+def subdivided(data: Data, parts: int) -> Data:
+    """Rows without measurements that split each interval into `parts`, with the inputs held."""
+    if parts < 2:
+        return data
+    position = np.arange((len(data) - 1) * parts + 1) / parts
+    t = np.interp(position, np.arange(len(data)), data.t)
+    y = np.full((len(t), len(data.outputs)), np.nan)
+    u = np.asarray(data.u)[position.astype(int)]
+    return Data(y, u, t, outputs=data.outputs, inputs=data.inputs)
+
+
+def replaced(data: Data, **changes: Any) -> Data:
+    """A copy with some fields changed, unchecked."""
+    copy = object.__new__(Data)
+    for name in Data.__dataclass_fields__:
+        object.__setattr__(copy, name, changes.get(name, getattr(data, name)))
+    return copy
+
+
+def _channels(name: str, value: Numbers) -> Any:
+    array = real_array(name, value)
+    if array.ndim not in (1, 2):
+        raise InputError(
+            f"{name} has shape {array.shape}; it must be (rows,) or (rows, channels). "
+            "Several records are a list of Data."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _names(
+    argument: str, names: str | Sequence[str] | None, letter: str, count: int
+) -> tuple[str, ...]:
+    if names is None:
+        return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != count:
+        raise InputError(
+            f"{argument} has {plural(len(names), 'name')}, but {letter} has "
+            f"{plural(count, 'channel')}. Time is the first axis."
+        )
+    if len(set(names)) < count:
+        raise InputError(f"{argument} repeats a name: {list(names)}. Give each channel its own.")
+    return names
+
+
+def _refuse(
+    what: str, names: Sequence[str], values: np.ndarray, bad: np.ndarray, advice: str
+) -> None:
+    if bad.any():
+        row, channel = first_row(bad)
+        value = "NaN" if np.isnan(values[row, channel]) else values[row, channel]
+        raise InputError(f"{what} {names[channel]!r} is {value} at row {row} (from 0). {advice}")
+
+
+def _deviation(sigma: Numbers, y: Any, names: Sequence[str]) -> Float[Array, "#rows ny"]:
+    deviation, (rows, ny) = real_array("sigma", sigma), y.shape
+    if deviation.shape == (rows, ny) or (ny == 1 and deviation.shape == (rows,)):
+        deviation = deviation.reshape(rows, ny)
+    elif deviation.shape in ((), (ny,)):
+        deviation = array_module(deviation).broadcast_to(deviation, (1, ny))
+    else:
+        raise InputError(
+            f"sigma has shape {deviation.shape}; it must be one number, {(ny,)} or {(rows, ny)}."
+        )
+    if not is_traced((deviation, y)):
+        full = np.broadcast_to(deviation, y.shape)
+        bad = (full < 0) | np.isinf(full) | (np.isnan(full) & ~np.isnan(y))
+        advice = "Every measurement needs a finite standard deviation of at least 0."
+        _refuse("sigma of output", names, full, bad, advice)
+    return jnp.asarray(deviation)

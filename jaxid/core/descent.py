@@ -1,0 +1,141 @@
+"""One run of an optimiser on an unbounded, well-scaled loss, from the origin."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxid.core.coordinates import Vector
+
+Loss = Callable[[Vector], Float[Array, ""]]
+
+_TRIALS = 30
+
+
+class Progress(NamedTuple):
+    """The iterations so far, and the lowest loss after each. Entry 0 is the start."""
+
+    iterations: Int[Array, ""]
+    losses: Float[Array, " limit"]
+
+
+class _Point(NamedTuple):
+    z: Vector
+    value: Float[Array, ""]
+    gradient: Vector
+
+
+def _choose(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def rounding(value: Float[Array, ""]) -> Float[Array, ""]:
+    """How much of a change in a loss may be rounding error."""
+    return 500 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value))
+
+
+def _line_search(loss: Loss, start: _Point, direction: Vector, wolfe: bool) -> tuple[_Point, Array]:
+    """A step along `direction` with a finite loss, which meets Wolfe's conditions if asked.
+
+    optax's line searches trace the loss several times, which here multiplies the compile time.
+    This one traces it once, and the first evaluation of a run is its step of length zero.
+    """
+    descent = jnp.vdot(start.gradient, direction)
+
+    def attempt(state: Any) -> Any:
+        trials, step, short, long, best, _ = state
+        z = start.z + step * direction
+        point = _Point(z, *jax.value_and_grad(loss)(z))
+        slope, rise = jnp.vdot(point.gradient, direction), point.value - start.value
+        finite = jnp.isfinite(point.value) & jnp.isfinite(slope)
+        low, flat = finite, jnp.array(True)
+        if wolfe:
+            # Close to the minimum the values drown in rounding, but the slopes still tell.
+            level = (rise <= rounding(start.value)) & (slope <= -0.8 * descent)
+            low, flat = finite & ((rise <= 1e-4 * step * descent) | level), slope >= 0.9 * descent
+        short, long = jnp.where(low, step, short), jnp.where(low, long, step)
+        parabola = jnp.where(finite, -descent * step / (2 * (rise - descent * step)), 0)
+        shorter = jnp.where(short > 0, (short + long) / 2, step * jnp.clip(parabola, 0.1, 0.5))
+        step = jnp.where(jnp.isinf(long), 4 * step, shorter)
+        done = (low & flat) | jnp.all(direction == 0)
+        return trials + 1, step, short, long, _choose(low, point, best), done
+
+    state = (0, jnp.ones(()), jnp.zeros(()), jnp.array(jnp.inf), start, jnp.array(False))
+    state = lax.while_loop(lambda state: (state[0] < _TRIALS) & ~state[-1], attempt, state)
+    return state[4], state[2] > 0
+
+
+def follow_gradient(
+    loss: Loss,
+    size: int,
+    optimizer: optax.GradientTransformation | None,
+    progress: Progress,
+    until: Int[Array, ""],
+    tolerance: Float[Array, ""],
+) -> tuple[Vector, Float[Array, ""], Progress]:
+    """Run an optax optimiser, L-BFGS if None, until it is within `tolerance` of the minimum."""
+    default = optimizer is None
+    optimizer = optax.with_extra_args_support(
+        optax.lbfgs(linesearch=None) if optimizer is None else optimizer
+    )
+
+    def iterate(state: Any) -> Any:
+        point, best, direction, memory, (iterations, losses), _ = state
+        opening = jnp.isinf(point.value)
+        point, moved = _line_search(loss, point, direction, wolfe=default)
+        best = point if default else _choose(point.value <= best.value, point, best)
+        iterations += moved & ~opening
+        z, value, gradient = point
+        direction, memory = optimizer.update(
+            gradient, memory, z, value=value, grad=gradient, value_fn=loss
+        )
+        # L-BFGS knows the curvature along its step; for the others the coordinates stand in.
+        remaining = -jnp.vdot(gradient, direction) if default else jnp.vdot(gradient, gradient)
+        going = moved & (iterations < until) & (opening | (remaining > tolerance**2))
+        progress = Progress(iterations, losses.at[iterations].set(best.value))
+        return point, best, direction, memory, progress, going
+
+    origin = jnp.zeros(size)
+    nowhere = _Point(origin, jnp.array(jnp.inf, float), origin)
+    state = (nowhere, nowhere, origin, optimizer.init(origin), progress, jnp.array(True))
+    _, best, _, _, progress, _ = lax.while_loop(lambda state: state[-1], iterate, state)
+    return best.z, best.value, progress
+
+
+def nelder_mead(
+    loss: Loss, size: int, progress: Progress, until: Int[Array, ""], tolerance: Float[Array, ""]
+) -> tuple[Vector, Float[Array, ""], Progress]:
+    """Run optimistix's simplex search, which uses values of the loss alone."""
+    import optimistix  # only this choice needs it, and it is slow to import
+
+    huge = jnp.finfo(jnp.result_type(float)).max / 1e6
+
+    @jax.jit
+    def finite_loss(z: Vector, _: None) -> tuple[Array, None]:
+        value = loss(z)
+        return jnp.where(jnp.isfinite(value), value, huge), None
+
+    solver: Any = optimistix.NelderMead(rtol=0.0, atol=0.0, adelta=0.1)
+    origin = jnp.zeros(size)
+    shape = jax.ShapeDtypeStruct((), origin.dtype)
+    simplex = solver.init(finite_loss, origin, None, {}, shape, None, frozenset())
+
+    def iterate(state: Any) -> Any:
+        z, simplex, (iterations, losses), _ = state
+        z, simplex, _ = solver.step(finite_loss, z, None, {}, simplex, frozenset())
+        iterations += 1
+        losses = losses.at[iterations].set(simplex.best[0])
+        wide = jnp.max(jnp.ptp(simplex.simplex, axis=0)) > tolerance
+        return z, simplex, Progress(iterations, losses), wide & (iterations < until)
+
+    first = finite_loss(origin, None)[0]
+    progress = progress._replace(losses=progress.losses.at[progress.iterations].set(first))
+    state = (origin, simplex, progress, (progress.iterations < until) & (first < huge))
+    _, simplex, progress, _ = lax.while_loop(lambda state: state[-1], iterate, state)
+    value, z, _ = simplex.best
+    z, value = _choose(state[-1] & (value < first), (z, value), (origin, first))
+    return z, jnp.where(value < huge, value, jnp.inf), progress

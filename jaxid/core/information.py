@@ -1,0 +1,62 @@
+"""The gradient and information matrix of Gaussian prediction errors, by forward-mode autodiff."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxid.core.small import congruence, decorrelate, diagonal, matvec, outer
+
+
+class Sensitivity(NamedTuple):
+    """A loss near one point."""
+
+    gradient: Float[Array, " k"]
+    information: Float[Array, "k k"]  # the expected Hessian
+    variability: Float[Array, "k k"]  # the covariance of the gradient, from its terms
+
+
+class Residuals(NamedTuple):
+    """Prediction errors that are independent from row to row, and their covariances."""
+
+    value: Float[Array, "*rows ny"]
+    covariance: Float[Array, "*rows ny ny"]
+    observed: Bool[Array, "*rows ny"]
+
+
+def whitener(residuals: Residuals) -> Float[Array, "*rows ny ny"]:
+    """The matrices that take observed residuals to unit variance, and missing ones to 0."""
+    both = outer(residuals.observed, residuals.observed)
+    T, variance = decorrelate(jnp.where(both, residuals.covariance, 0))
+    usable = variance > 0
+    return jnp.where(usable, lax.rsqrt(jnp.where(usable, variance, 1)), 0)[..., None] * T
+
+
+def gaussian_sensitivity(
+    residuals: Callable[[Float[Array, " k"]], Sequence[Residuals]], free: Float[Array, " k"]
+) -> Sensitivity:
+    """I = Σ ∂εᵀ F⁻¹ ∂ε + ½ tr(F⁻¹ ∂F F⁻¹ ∂F), for residuals ε with covariance F."""
+    residuals = jax.jit(residuals)
+    parts = residuals(free)
+    whiteners = [whitener(part) for part in parts]
+    whitened = [matvec(W, part.value) for W, part in zip(whiteners, parts, strict=True)]
+
+    def along(direction: Float[Array, " k"]) -> list[tuple[Array, Array, Array]]:
+        columns = []
+        changes = jax.jvp(residuals, (free,), (direction,))[1]
+        for W, error, change in zip(whiteners, whitened, changes, strict=True):
+            mean, spread = matvec(W, change.value), congruence(W, change.covariance)
+            slope = error * (mean - matvec(spread, error) / 2) + diagonal(spread) / 2
+            columns.append((mean.ravel(), spread.ravel(), jnp.sum(slope, axis=-1).ravel()))
+        return columns
+
+    # One direction at a time, so that only these columns grow with the number of parameters.
+    columns = lax.map(along, jnp.eye(len(free)))
+    terms = [
+        Sensitivity(jnp.sum(slope, 1), mean @ mean.T + spread @ spread.T / 2, slope @ slope.T)
+        for mean, spread, slope in columns
+    ]
+    return jax.tree.map(lambda *summands: sum(summands), *terms)

@@ -1,0 +1,224 @@
+"""Run a loop of small operations as one compiled CPU kernel, under every JAX transformation.
+
+XLA's CPU runtime dispatches each operation of each step separately, which costs far more than
+the arithmetic of a small filter. A hint makes it compile a whole call as one kernel. The hint
+has to enclose each derivative as well, and cannot be used around library calls. So the function
+becomes a primitive whose derivatives and batches are the same primitive again, and the hint is
+decided last, when the platform and the final operations are known.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+# XLA hands larger sums to a library.
+LARGEST_REDUCTION = 4095
+
+# From JAX 0.12 on, XLA finds such loops by itself.
+_NEEDS_HINT = jax.__version_info__[:2] == (0, 10)
+
+# Operations that XLA compiles inline. With any other, the function runs without the hint.
+_INLINE = frozenset(
+    "abs add add_any and broadcast_in_dim ceil checkpoint closed_call concatenate cond "  # noqa: SIM905
+    "convert_element_type copy copy_p div dynamic_slice dynamic_update_slice empty empty2 eq exp "
+    "exp2 floor ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow "
+    "reduce_and reduce_max reduce_or reduce_precision reduce_sum remat2 reshape rev round rsqrt "
+    "scan select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose "
+    "unstack while clamp".split()
+)
+
+_Flat = Callable[..., list[Array]]
+_kernel = core.Primitive("one_kernel")
+_kernel.multiple_results = True
+
+
+def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Decorate a pure function whose arguments and results are pytrees of arrays.
+
+    The function must not close over traced values. Under `vmap` it is looped on a CPU, so its
+    `lax.cond`s still skip work, and vectorised elsewhere.
+    """
+
+    def call(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        results, result_structure = jax.tree.flatten(jax.eval_shape(function, *args))
+        shapes = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in results)
+        flat = _Flattened(function, structure)
+        return jax.tree.unflatten(
+            result_structure, _kernel.bind(*leaves, function=flat, shapes=shapes)
+        )
+
+    return call
+
+
+def _select(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    return [item for item, chosen in zip(items, mask, strict=True) if chosen]
+
+
+def _replace(items: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+    supply = iter(new)
+    return [next(supply) if chosen else item for item, chosen in zip(items, mask, strict=True)]
+
+
+def _restrict(function: _Flat, args: Sequence[Any], moving: Sequence[bool]) -> _Flat:
+    """The function of the moving arguments alone, with its floating-point results alone."""
+
+    def restricted(*chosen: Array) -> list[Array]:
+        return [r for r in function(*_replace(args, moving, chosen)) if _is_real(r)]
+
+    return restricted
+
+
+def _is_real(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+# These are classes, not closures, so that equal functions hit JAX's caches.
+@dataclass(frozen=True)
+class _Flattened:
+    function: Callable[..., PyTree]
+    structure: Any
+
+    def __call__(self, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(self.function(*self.structure.unflatten(leaves)))
+
+
+@dataclass(frozen=True)
+class _Pushforward:
+    """(arguments, tangents of the moving ones) -> tangents of the results."""
+
+    function: _Flat
+    moving: tuple[bool, ...]
+
+    def __call__(self, *flat: Array) -> list[Array]:
+        args, tangents = flat[: len(self.moving)], flat[len(self.moving) :]
+        restricted = _restrict(self.function, args, self.moving)
+        return jax.jvp(restricted, _select(args, self.moving), list(tangents))[1]
+
+
+@dataclass(frozen=True)
+class _Pullback:
+    """(arguments, cotangents of the results) -> cotangents of the moving arguments."""
+
+    function: _Flat
+    moving: tuple[bool, ...]
+
+    def __call__(self, *flat: Array) -> list[Array]:
+        args, cotangents = flat[: len(self.moving)], flat[len(self.moving) :]
+        restricted = _restrict(self.function, args, self.moving)
+        return list(jax.vjp(restricted, *_select(args, self.moving))[1](list(cotangents)))
+
+
+@dataclass(frozen=True)
+class _Vectorised:
+    function: _Flat
+    batched: tuple[bool, ...]
+
+    def __call__(self, *args: Array) -> list[Array]:
+        return jax.vmap(self.function, tuple(0 if b else None for b in self.batched))(*args)
+
+
+def _differentiate(args: Any, tangents: Any, *, function: _Flat, shapes: Any) -> tuple[Any, Any]:
+    moving = tuple(not isinstance(t, ad.Zero) for t in tangents)
+    real = [_is_real(shape) for shape in shapes]
+    results = _kernel.bind(*args, function=function, shapes=shapes)
+    pushed = _kernel.bind(
+        *args,
+        *_select(tangents, moving),
+        function=_Pushforward(function, moving),
+        shapes=tuple(_select(shapes, real)),
+    )
+    return results, _replace([ad.Zero(s.to_tangent_aval()) for s in shapes], real, pushed)
+
+
+def _transpose(cotangents: Any, *flat: Any, function: _Flat, shapes: Any) -> list[Any]:
+    linear = tuple(ad.is_undefined_primal(x) for x in flat)
+    if isinstance(function, _Pushforward):
+        args, pullback = flat[: len(function.moving)], _Pullback(function.function, function.moving)
+        wanted = linear[len(args) :]
+    else:
+        # A linear function has the same derivative everywhere, so take it at zero.
+        zeros = [jnp.zeros(x.aval.shape, x.aval.dtype) for x in _select(flat, linear)]
+        args, pullback = tuple(_replace(flat, linear, zeros)), _Pullback(function, linear)
+        wanted = (True,) * len(zeros)
+    moving = map(jax.typeof, _select(args, pullback.moving))
+    pulled = _kernel.bind(
+        *args,
+        *map(ad.instantiate_zeros, cotangents),
+        function=pullback,
+        shapes=tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in moving),
+    )
+    return _replace([None] * len(flat), linear, _select(pulled, wanted))
+
+
+def _batch(args: Any, axes: Any, *, function: _Flat, shapes: Any) -> tuple[Any, list[int]]:
+    batched = tuple(axis is not None for axis in axes)
+    args = [a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes, strict=True)]
+    size = len(_select(args, batched)[0])
+
+    def looped(*args: Array) -> list[Array]:
+        def one(chosen: list[Array]) -> list[Array]:
+            return _kernel.bind(*_replace(args, batched, chosen), function=function, shapes=shapes)
+
+        return lax.map(one, _select(args, batched))
+
+    def vectorised(*args: Array) -> list[Array]:
+        stacked = tuple(jax.core.ShapedArray((size, *s.shape), s.dtype) for s in shapes)
+        return _kernel.bind(*args, function=_Vectorised(function, batched), shapes=stacked)
+
+    return lax.platform_dependent(*args, cpu=looped, default=vectorised), [0] * len(shapes)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _is_inline(equation: Any) -> bool:
+    name = equation.primitive.name
+    too_large = name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION
+    return name in _INLINE and not too_large
+
+
+def _on_cpu(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
+    if not _NEEDS_HINT:
+        return function(*args)
+    filled = [arg.size > 0 for arg in args]
+    empty = [None if arg.size else np.zeros(arg.shape, arg.dtype) for arg in args]
+
+    # XLA aborts the process if a hinted call has an unused argument. So empty arrays stay
+    # outside, and an extra result reads one entry of each of the others.
+    @jax.jit
+    def hinted(*chosen: Array) -> tuple[list[Array], Array]:
+        witness = sum((arg.ravel()[0].astype(float) for arg in chosen), jnp.zeros(()))
+        return function(*_replace(empty, filled, chosen)), witness
+
+    args = tuple(_select(args, filled))
+    results, witness = hinted(*args)
+    if all(map(_is_inline, _equations(hinted.trace(*args).jaxpr.jaxpr))):
+        set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return results
+
+
+def _plain(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
+    return function(*args)
+
+
+_kernel.def_impl(jax.jit(_kernel.bind, static_argnames=("function", "shapes")))
+_kernel.def_abstract_eval(lambda *args, function, shapes: shapes)
+ad.primitive_jvps[_kernel] = _differentiate
+ad.primitive_transposes[_kernel] = _transpose
+batching.primitive_batchers[_kernel] = _batch
+mlir.register_lowering(_kernel, mlir.lower_fun(_plain))
+mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")

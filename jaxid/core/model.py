@@ -1,0 +1,121 @@
+"""What a model family and an estimation method must provide."""
+
+import abc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.data import Data
+from jaxid.core.errors import FitWarning
+from jaxid.core.information import Sensitivity
+from jaxid.core.params import ParameterSpace
+from jaxid.core.records import DataLike, Records
+
+if TYPE_CHECKING:
+    from jaxid.core.result import Fit
+
+
+class Prediction(eqx.Module):
+    """The mean and variance of the outputs. The variance includes the measurement noise."""
+
+    mean: Float[Array, "rows ny"]
+    var: Float[Array, "rows ny"]
+
+
+class Model(eqx.Module):
+    """A family of distributions for a record, indexed by a pytree of parameters.
+
+    Every method takes one `Data` or a list, and row-wise results come back likewise.
+    """
+
+    space: eqx.AbstractVar[ParameterSpace]
+
+    # A model holds arrays, yet `jax.jit(model.loglik)` needs to hash it.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+
+    @property
+    def params(self) -> PyTree:
+        """The starting values, as plain arrays."""
+        return self.space.layout.build(self.space.layout.split(self.space.start))
+
+    def starting_at(self, params: PyTree) -> Self:
+        """The same model with other starting values. Bounds and fixed entries stay marked."""
+        return eqx.tree_at(lambda model: model.space, self, self.space.starting_at(params))
+
+    @abc.abstractmethod
+    def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
+        """The log-likelihood, with every constant."""
+
+    @abc.abstractmethod
+    def simulate(self, params: PyTree, data: DataLike) -> Any:
+        """The `Prediction` from the inputs alone."""
+
+    @abc.abstractmethod
+    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
+        """Random `Data` on the same times and inputs."""
+
+    @abc.abstractmethod
+    def default_method(self) -> "Method":
+        """The method that `jid.fit` uses when given none."""
+
+    @abc.abstractmethod
+    def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
+        """The gradient and information matrix of −loglik in the free parameters."""
+
+    def check(self, params: PyTree, records: Records) -> None:
+        """Raise `InputError` if these known values are not a valid model. Called on failure."""
+
+    def drawing_grid(self, data: Data) -> Data:
+        """The rows at which to draw a simulation of `data`."""
+        return data
+
+    def evaluate(
+        self,
+        function: Callable[..., PyTree],
+        params: PyTree,
+        records: Records,
+        *args: PyTree,
+        **options: Any,
+    ) -> PyTree:
+        """`function(self, params, records, *args, **options)`, compiled, with failures explained.
+
+        `options` must be hashable: each new value compiles again.
+        """
+        arrays = self.space.layout.arrays(params)
+        result = _compiled(function, tuple(options.items()), self, arrays, records, args)
+        if not is_traced(result) and not all(np.isfinite(x).all() for x in jax.tree.leaves(result)):
+            self.check(self.space.layout.build(arrays), records)
+            message = (
+                "The model's result is not finite at these parameters. Look for a division by "
+                "zero, a measurement without variance, or an unstable system that overflows."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return result
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    function: Callable[..., PyTree],
+    options: tuple[tuple[str, Any], ...],
+    model: Model,
+    arrays: list[Array],
+    records: Records,
+    args: tuple[PyTree, ...],
+) -> PyTree:
+    return function(model, model.space.layout.build(arrays), records, *args, **dict(options))
+
+
+class Method(abc.ABC):
+    """A way to estimate parameters. Methods are frozen dataclasses, so `jit` can key on them."""
+
+    @abc.abstractmethod
+    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> "Fit":
+        """Fit the model. Pure and traceable: a numerical failure is a status, not an exception."""

@@ -1,0 +1,146 @@
+"""Several records, stacked so that a program is traced once however many there are."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxid.core.arrays import array_module
+from jaxid.core.clock import Clock
+from jaxid.core.data import Data, replaced
+from jaxid.core.errors import InputError
+
+T = TypeVar("T")
+
+
+class Record(NamedTuple):
+    """A record among others. Rows from `length` on are padding, with missing outputs."""
+
+    data: Data
+    length: Int[Array, ""]
+    index: Int[Array, ""]  # type: ignore[assignment]
+
+
+class Records(eqx.Module):
+    """The records of a data set, in stacks of similar length and layout."""
+
+    stacks: tuple[Record, ...]
+    members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.members))
+
+    @property
+    def n_obs(self) -> Int[Array, ""]:
+        """The number of observed values."""
+        return sum((jnp.sum(stack.data.observed) for stack in self.stacks), jnp.array(0))
+
+    def map(self, function: Callable[[Record], T]) -> list[T]:
+        """Apply `function` to every record. Each stack's results share a leading axis."""
+        return [
+            jax.vmap(function)(stack)
+            if len(members) > 1
+            else jax.tree.map(lambda leaf: leaf[None], function(stack))
+            for stack, members in zip(self.stacks, self.members, strict=True)
+        ]
+
+    def unstack(self, results: Sequence[T], data: Data | Sequence[Data]) -> Any:
+        """Row-wise results of `map`, arranged like `data` and without the padding."""
+        records, found = as_list(data), {}
+        for stacked, members in zip(results, self.members, strict=True):
+            for place, index in enumerate(members):
+                found[index] = _cut(stacked, place, len(records[index]))
+        return found[0] if isinstance(data, Data) else [found[i] for i in range(len(records))]
+
+
+DataLike = Data | Sequence[Data]
+
+
+def as_list(data: DataLike) -> list[Data]:
+    """One or several records as a list, checked to describe the same channels."""
+    records = list(data) if isinstance(data, list | tuple) else [data]
+    if not records:
+        raise InputError("The list of records is empty. Give at least one Data.")
+    for index, record in enumerate(records):
+        if not isinstance(record, Data):
+            raise InputError(
+                f"The data must be a jid.Data or a list of them, not {type(record).__name__}. "
+                "Wrap arrays as jid.Data(y, u)."
+            )
+        if record.y.ndim != 2:
+            raise InputError(
+                f"This Data is a batch, with y of shape {record.y.shape}. Use it under jax.vmap."
+            )
+        first = records[0]
+        assert isinstance(first, Data)
+        if (record.outputs, record.inputs) != (first.outputs, first.inputs):
+            raise InputError(
+                f"Record {index} has outputs {list(record.outputs)} and inputs "
+                f"{list(record.inputs)}, but record 0 has {list(first.outputs)} and "
+                f"{list(first.inputs)}. Records of one system need the same channels."
+            )
+    return records  # type: ignore[return-value]
+
+
+def as_records(data: DataLike | Records) -> Records:
+    """Stack records. Padding is at most three times a record's length, and filters skip it."""
+    if isinstance(data, Records):
+        return data
+    # Channel names would make equal shapes compile twice.
+    records = [replaced(record, outputs=(), inputs=()) for record in as_list(data)]
+    groups: list[list[int]] = []
+    latest: dict[Any, list[int]] = {}
+    for index in sorted(range(len(records)), key=lambda i: -len(records[i])):
+        record = records[index]
+        constant_sigma = record.deviation is not None and len(record.deviation) < len(record)
+        layout = jax.tree.structure(record), constant_sigma
+        if layout not in latest or 4 * len(record) < len(records[latest[layout][0]]):
+            latest[layout] = []
+            groups.append(latest[layout])
+        latest[layout].append(index)
+    members = tuple(tuple(sorted(group)) for group in groups)
+    return Records(tuple(_stack(records, group) for group in members), members)
+
+
+def _stack(records: list[Data], members: tuple[int, ...]) -> Record:
+    rows = max(len(records[i]) for i in members)
+    padded: list[Any] = [
+        Record(_pad(records[i], rows), np.array(len(records[i])), np.array(i))  # type: ignore[arg-type]
+        for i in members
+    ]
+    if len(members) == 1:
+        return padded[0]
+    return jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *padded)
+
+
+def _pad(data: Data, rows: int) -> Data:
+    if len(data) == rows:
+        return data
+
+    def pad(array: Any, **how: Any) -> Any:
+        widths = [(0, rows - len(data))] + [(0, 0)] * (array.ndim - 1)
+        return array_module(array).pad(array, widths, **how)
+
+    t, intervals, slots = data.clock
+    if slots is not None:
+        intervals, slots = pad(intervals), pad(slots, mode="edge")
+    per_row = data.deviation is not None and len(data.deviation) == len(data)
+    return replaced(
+        data,
+        y=pad(data.y, constant_values=np.nan),
+        u=pad(data.u, mode="edge"),
+        clock=Clock(pad(t, mode="edge"), intervals, slots),
+        deviation=pad(data.deviation) if per_row else data.deviation,
+    )
+
+
+def _cut(stacked: T, place: int, rows: int) -> T:
+    def cut(leaf: Array) -> Array:
+        return jnp.asarray(array_module(leaf).asarray(leaf)[place, :rows])
+
+    return jax.tree.map(cut, stacked)

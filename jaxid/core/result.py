@@ -1,0 +1,221 @@
+"""The result of a fit."""
+
+from collections.abc import Callable
+from functools import partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxid.core.arrays import array_module, is_traced
+from jaxid.core.errors import InputError
+from jaxid.core.model import Method, Model
+from jaxid.core.records import DataLike
+from jaxid.core.status import Status
+from jaxid.core.summary import explain, summarise
+from jaxid.core.table import Table
+from jaxid.core.uncertainty import Uncertainty
+
+
+class Interval(NamedTuple):
+    """The ends of confidence intervals, each arranged like the estimates."""
+
+    lower: PyTree
+    upper: PyTree
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard errors, of a two-sided interval."""
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+class Derived(eqx.Module):
+    """A function of the estimates, with standard errors by the delta method."""
+
+    value: PyTree
+    stderr: PyTree
+
+    def confint(self, level: float = 0.95) -> Interval:
+        """Normal confidence intervals."""
+        z = normal_quantile(level)
+        lower = jax.tree.map(lambda value, error: value - z * error, self.value, self.stderr)
+        upper = jax.tree.map(lambda value, error: value + z * error, self.value, self.stderr)
+        return Interval(lower, upper)
+
+
+class History(eqx.Module):
+    """The course of the search."""
+
+    iterations: Int[Array, ""]
+    padded: Float[Array, " limit"]  # the last loss repeats up to the iteration limit
+
+    @property
+    def loss(self) -> Float[Array, " steps"]:
+        """The loss at the start and after each iteration. Padded in a batch or under `jit`."""
+        if is_traced(self) or np.ndim(self.iterations):
+            return self.padded
+        return jnp.asarray(np.asarray(self.padded)[: int(self.iterations) + 1])
+
+
+class Fit(eqx.Module):
+    """A fitted model. It is a pytree: under `vmap` every array gains a leading axis.
+
+    Attributes:
+        model: The model, with its starting values.
+        method: The method that was used.
+        estimates: The free parameters as one vector, `(k,)`, in the order of `names`.
+        loglik: The log-likelihood at the estimates.
+        n_obs: The number of observed values.
+        history: The loss at each iteration.
+        on_bound: Which free parameters ended on a bound, `(k,)`.
+        distance: How far the optimum is estimated to be, in standard errors.
+    """
+
+    model: Model
+    method: Method = eqx.field(static=True)
+    estimates: Float[Array, " k"]
+    uncertainty: Uncertainty
+    loglik: Float[Array, ""]
+    n_obs: Int[Array, ""]
+    history: History
+    status_code: Int[Array, ""]
+    on_bound: Bool[Array, " k"]
+    distance: Float[Array, ""]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the free parameters, in the order of `estimates` and `cov`."""
+        return self.model.space.names
+
+    @property
+    def params(self) -> PyTree:
+        """The estimates as plain arrays, arranged like the model's parameters."""
+        return self.model.space.tree(self.estimates)
+
+    @property
+    def cov(self) -> Float[Array, "k k"]:
+        """The covariance of the free parameters; NaN for those the data do not determine."""
+        xp = array_module(self.uncertainty)
+        covariance, _, scale, undetermined = map(xp.asarray, self.uncertainty)
+        unknown = undetermined | (scale == 0)
+        return jnp.asarray(
+            xp.where(unknown[..., :, None] | unknown[..., None, :], np.nan, covariance)
+        )
+
+    @property
+    def errors(self) -> Float[Array, " k"]:
+        """The standard errors of `estimates`."""
+        cov = self.cov
+        xp = array_module(cov)
+        return jnp.asarray(xp.sqrt(xp.abs(xp.diagonal(xp.asarray(cov), axis1=-2, axis2=-1))))
+
+    @property
+    def stderr(self) -> PyTree:
+        """Standard errors, arranged like `params`. A fixed parameter's is 0."""
+        return self.model.space.tree(self.errors, fixed=0.0)
+
+    @property
+    def dof(self) -> int:
+        """The number of estimated parameters."""
+        return self.estimates.shape[-1]
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        """−2 loglik + 2k."""
+        return -2 * self.loglik + 2 * self.dof
+
+    @property
+    def bic(self) -> Float[Array, ""]:
+        """−2 loglik + k log(n_obs)."""
+        return -2 * self.loglik + self.dof * jnp.log(self.n_obs)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the fit converged and the data determine every parameter."""
+        return self.status_code == Status.CONVERGED.value
+
+    @property
+    def status(self) -> Any:
+        """How the fit ended, as a word; an array of them for a batch; `status_code` under `jit`."""
+        if is_traced(self.status_code):
+            return self.status_code
+        return self._each(lambda fit: Status(int(fit.status_code)).name.lower())
+
+    @property
+    def message(self) -> Any:
+        """The cause and remedy of a failure, and notes on bounds; an array of them for a batch."""
+        return self._each(explain)
+
+    def confint(self, level: float = 0.95) -> Interval:
+        """Normal confidence intervals, cut off at the bounds and arranged like `params`."""
+        space, margin = self.model.space, normal_quantile(level) * self.errors
+        lower = jnp.maximum(self.estimates - margin, space.free(space.lower))
+        upper = jnp.minimum(self.estimates + margin, space.free(space.upper))
+        return Interval(space.tree(lower), space.tree(upper))
+
+    def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
+        """`function(params)`, any pytree of arrays, with its standard errors.
+
+        The error is finite whenever the data determine the result, even if they do not
+        determine the parameters in it.
+        """
+        derive = partial(_derive, function)
+        for _ in range(np.ndim(self.loglik)):
+            derive = jax.vmap(derive)  # type: ignore[assignment]
+        return jax.jit(derive)(self)
+
+    def summary(self, derived: Callable[[PyTree], PyTree] | None = None) -> Table:
+        """A table of the estimates, and of any `derived` quantities, with the fit's figures."""
+        self._require_single("summary")
+        return summarise(self, None if derived is None else self.derived(derived))
+
+    def simulate(self, data: DataLike) -> Any:
+        """The fitted model's `simulate`."""
+        return self._delegate("simulate", data)
+
+    def predict(self, data: DataLike, horizon: int = 1) -> Any:
+        """The fitted model's `predict`."""
+        return self._delegate("predict", data, horizon)
+
+    def forecast(self, data: DataLike, steps: int, *future: Any, **named: Any) -> Any:
+        """The fitted model's `forecast`, which also takes the future inputs and times."""
+        return self._delegate("forecast", data, steps, *future, **named)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.loglik):
+            return f"Fit({', '.join(self.names)}; batch shape {np.shape(self.loglik)})"
+        return str(self.summary())
+
+    def _delegate(self, name: str, *args: Any, **named: Any) -> Any:
+        self._require_single(name)
+        return getattr(self.model, name)(self.params, *args, **named)
+
+    def _require_single(self, name: str) -> None:
+        if np.ndim(self.loglik):
+            raise InputError(
+                f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
+                "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
+            )
+
+    def _each(self, describe: Callable[["Fit"], str]) -> Any:
+        if is_traced(self):
+            raise InputError("A fit has no text inside jit or vmap. Return the fit, then read it.")
+        known, shape = jax.device_get(self), np.shape(self.loglik)
+        texts = [describe(jax.tree.map(lambda x, i=i: x[i], known)) for i in np.ndindex(shape)]
+        return np.array(texts).reshape(shape) if shape else texts[0]
+
+
+def _derive(function: Callable[[PyTree], PyTree], fit: Fit) -> Derived:
+    def flat(free: Float[Array, " k"]) -> tuple[Array, PyTree]:
+        value = jax.tree.map(lambda x: jnp.asarray(x, float), function(fit.model.space.tree(free)))
+        return ravel_pytree(value)[0], value
+
+    jacobian, value = jax.jacfwd(flat, has_aux=True)(fit.estimates)
+    return Derived(value, ravel_pytree(value)[1](fit.uncertainty.stderr(jacobian)))

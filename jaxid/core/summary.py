@@ -1,0 +1,92 @@
+"""A fit in words and as a table."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxid.core.params import entry_names, leaf_name
+from jaxid.core.status import EXPLANATIONS, Status
+from jaxid.core.table import Table
+
+if TYPE_CHECKING:
+    from jaxid.core.result import Derived, Fit
+
+_MOST_NAMES = 12
+
+
+def named_entries(tree: PyTree, bare: str = "value") -> dict[str, Any]:
+    """Every number in a pytree by name. A tree that is a single array is called `bare`."""
+    entries: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, jax.Array | np.ndarray | np.number | float):
+            names = entry_names(leaf_name(path) if path else bare, np.shape(leaf))
+            entries.update(zip(names, np.ravel(leaf).tolist(), strict=True))
+    return entries
+
+
+def _listed(names: Sequence[str], chosen: Any) -> str:
+    picked = [name for name, flag in zip(names, chosen, strict=True) if flag]
+    if len(picked) > _MOST_NAMES:
+        picked = [*picked[:_MOST_NAMES], f"{len(picked) - _MOST_NAMES} more"]
+    return " and ".join(filter(None, [", ".join(picked[:-1]), *picked[-1:]]))
+
+
+def explain(fit: "Fit") -> str:
+    """The cause and remedy of a single fit's failure, and notes on parameters at their bounds."""
+    status, distance = Status(int(fit.status_code)), float(fit.distance)
+    sentences = []
+    if status in EXPLANATIONS:
+        how_far = f" about {distance:.2g} standard errors from the optimum"
+        sentences.append(EXPLANATIONS[status].format(distance=how_far * bool(distance < np.inf)))
+    if status == Status.NON_FINITE_START or not np.isfinite(distance):
+        return " ".join(sentences)
+
+    undetermined = np.asarray(fit.uncertainty.undetermined)
+    inert = np.asarray(fit.uncertainty.scale) == 0
+    if (undetermined & ~inert).any():
+        sentences.append(
+            f"The data cannot separate {_listed(fit.names, undetermined & ~inert)}. Fix one of "
+            "them, or estimate only the combination that matters."
+        )
+    if (undetermined & inert).any():
+        sentences.append(
+            f"The fit does not depend on {_listed(fit.names, undetermined & inert)} here. Fix or "
+            "remove what is unused, or start from other values."
+        )
+    space = fit.model.space
+    for i in np.flatnonzero(fit.on_bound):
+        value = float(fit.estimates[i])
+        side = "lower" if value == space.free(space.lower)[i] else "upper"
+        error = "it has no standard error" if inert[i] else "its interval is only approximate"
+        sentences.append(f"{fit.names[i]} ended on its {side} bound, {value:g}, so {error}.")
+    return " ".join(sentences)
+
+
+def summarise(fit: "Fit", derived: "Derived | None") -> Table:
+    """Estimates with standard errors and 95% intervals, and the figures of the fit."""
+    layout = fit.model.space.layout
+    columns = [
+        np.concatenate([np.zeros(0), *map(np.ravel, layout.arrays(tree))]).tolist()
+        for tree in (fit.params, fit.stderr, *fit.confint())
+    ]
+    on_bound = dict(zip(layout.free, np.asarray(fit.on_bound), strict=True))
+    rows: list[Sequence[Any]] = []
+    for i, (name, value, *errors) in enumerate(zip(layout.names, *columns, strict=True)):
+        if i in on_bound:
+            rows.append([name, value, *errors, "on bound" if on_bound[i] else ""])
+        else:
+            rows.append([name, value, None, None, None, "fixed"])
+    if derived is not None:
+        parts = [named_entries(t) for t in (derived.value, derived.stderr, *derived.confint())]
+        rows += [[name, *(part[name] for part in parts), "derived"] for name in parts[0]]
+
+    figures = (
+        f"log-likelihood {float(fit.loglik):.4f}, AIC {float(fit.aic):.2f}, "
+        f"BIC {float(fit.bic):.2f}, {int(fit.n_obs)} observations"
+    )
+    ending = f"status: {fit.status}, after {int(fit.history.iterations)} iterations"
+    header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%", "note"]
+    return Table(header, rows, [figures, ending, *filter(None, [fit.message])])

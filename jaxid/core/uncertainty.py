@@ -1,0 +1,77 @@
+"""The covariance of estimates, including what the data leave undetermined."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxid.core.coordinates import Vector, unit_scale
+from jaxid.core.small import outer
+
+# The share of a direction that may lie in the null space through rounding alone.
+_LEAK = 1e-5
+
+
+class Uncertainty(NamedTuple):
+    """A covariance that holds for every combination of parameters that the data determine."""
+
+    covariance: Float[Array, "*batch k k"]  # a generalised inverse, always finite
+    null: Float[Array, "*batch k k"]  # projects on the undetermined directions, in units of scale
+    scale: Float[Array, "*batch k"]
+    undetermined: Bool[Array, "*batch k"]
+
+    def stderr(self, jacobian: Float[Array, "q k"]) -> Float[Array, " q"]:
+        """Standard errors by the delta method; NaN for what the data do not determine."""
+        variance = jnp.sum((jacobian @ self.covariance) * jacobian, axis=1)
+        scaled = jacobian * self.scale[None, :]
+        leak = jnp.sum((scaled @ self.null) ** 2, axis=1) > _LEAK**2 * jnp.sum(scaled**2, axis=1)
+        unknown = jnp.any((jacobian != 0) & (self.undetermined & (self.scale == 0))[None, :], 1)
+        return jnp.where(leak | unknown, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0)))
+
+
+def invert(information: Float[Array, "k k"], ignored: Bool[Array, " k"]) -> Uncertainty:
+    """Invert an information matrix, apart from its null space and the `ignored` parameters."""
+    scale = jnp.where(ignored, 0, unit_scale(information))
+    values, vectors = jnp.linalg.eigh(information * outer(scale, scale))
+    determined = values > 5e3 * len(scale) * jnp.finfo(values.dtype).eps
+    inverse = (vectors * jnp.where(determined, 1 / values, 0)[None, :]) @ vectors.T
+    null = (vectors * ~determined[None, :]) @ vectors.T
+    undetermined = jnp.diagonal(null) > _LEAK**2
+    return Uncertainty(inverse * outer(scale, scale), null, scale, undetermined)
+
+
+def assess(
+    information: Float[Array, "k k"], size: Vector, on_bound: Bool[Array, " k"]
+) -> Uncertainty:
+    """The uncertainty of estimates of magnitude `size`, which is 0 where unknown.
+
+    A parameter on its bound counts like any other, unless it has no information left there.
+    Then it is taken as known.
+    """
+    # A derivative that is only rounding error would pass for an independent direction.
+    inert = (size > 0) & (unit_scale(information) > 1e10 * size)
+    choices = jax.vmap(invert, (None, 0))(information, jnp.stack([inert, inert | on_bound]))
+    singular = jnp.any(choices.undetermined[0] & on_bound)
+    chosen = jax.tree.map(lambda pair: jnp.where(singular, pair[1], pair[0]), choices)
+    return chosen._replace(undetermined=chosen.undetermined & ~(singular & on_bound))
+
+
+def with_curvature(
+    known: Uncertainty, hessian: Float[Array, "k k"], on_bound: Bool[Array, " k"]
+) -> tuple[Uncertainty, Bool[Array, ""]]:
+    """The inverse observed Hessian in place of the inverse information, and whether it exists.
+
+    The Hessian need not be positive across a bound, so parameters on one are taken as known.
+    """
+    scale = jnp.where(on_bound, 0, known.scale)
+    kept = (jnp.eye(len(scale)) - known.null) * outer(scale > 0, scale > 0)
+    completed = kept @ (hessian * outer(scale, scale)) @ kept + jnp.eye(len(scale)) - kept
+    values, vectors = jnp.linalg.eigh(completed)
+    inverse = kept @ (vectors / values[None, :]) @ vectors.T @ kept
+    return known._replace(covariance=inverse * outer(scale, scale), scale=scale), values[0] > 0
+
+
+def with_variability(known: Uncertainty, variability: Float[Array, "k k"]) -> Uncertainty:
+    """The sandwich form, for a gradient whose covariance is not the information matrix."""
+    return known._replace(covariance=known.covariance @ variability @ known.covariance)

@@ -1,0 +1,1 @@
+"""Linear stochastic state-space models."""

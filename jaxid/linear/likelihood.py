@@ -1,0 +1,207 @@
+"""The tuned Kalman likelihood: a steady-state shortcut, and a gradient from the smoother.
+
+The rows are walked in runs that share one covariance update. A run is a single row until the
+covariance settles, and then lasts until the pattern of missing values changes. The gradient is
+the score of Koopman & Shephard (1992), one backward pass of about the forward pass's cost.
+Higher derivatives, and the tests of this one, differentiate `kalman.sweep`.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxid.core.kernel import one_kernel
+from jaxid.core.small import diagonal, matmul, matvec, outer, symmetric
+from jaxid.linear.kalman import (
+    Spread,
+    System,
+    at_row,
+    covariance_step,
+    mean_step,
+    row_of,
+    swept_loglik,
+)
+
+_DIFFERENTIABLE = ("H", "W", "shift", "x0", "P0")
+
+
+class _Rows(NamedTuple):
+    x: Float[Array, "rows n"]
+    residual: Float[Array, "rows ny"]
+    weighted: Float[Array, "rows ny"]  # the uncorrelated residual over its variance
+    F: Float[Array, "rows ny ny"]
+
+
+class _Runs(NamedTuple):
+    """Each run's entries stand at its last row."""
+
+    first: Int[Array, " rows"]
+    gain: Float[Array, "rows m ny"]
+    precision: Float[Array, "rows ny"]
+    P: Float[Array, "rows n n"]
+
+
+def _store(table: Any, row: Array, entry: Any) -> Any:
+    write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda column, value: write(column, value, row), table, entry)
+
+
+def _unchanged(change: Array, variances: Array, tolerance: float) -> Bool[Array, ""]:
+    """Whether a covariance has stopped changing, whatever the units of its entries."""
+    spreads = jnp.sqrt(jnp.abs(variances))
+    return jnp.all(jnp.abs(change) <= tolerance * outer(spreads, spreads))
+
+
+def _rounding() -> float:
+    return 50 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def _forward(system: System, *, differentiated: bool = False) -> tuple[Array, _Rows, _Runs]:
+    """The log-likelihood, and what the gradient and the information matrix need."""
+    length, ny, n = system.length, system.observed.shape[1], len(system.x0)
+    constant = system.H.ndim == system.W.ndim == 2
+    fresh_probe = jnp.sqrt(jnp.arange(2.0, n + 2)) / n
+
+    def run(state: Any) -> Any:
+        first, x, spread, P, probe, total, rows, runs = state
+        H, W = at_row(system.H, first), at_row(system.W, first)
+        observed = row_of(system.observed, first)
+        spread, update = covariance_step(H, W, system.P0, observed, spread)
+        following = spread.total(system.P0)
+
+        # Q enters the scale because P itself tends to 0 where the noise can be reconstructed.
+        scale = diagonal(following) + diagonal(W)[ny:]
+        settled = constant and _unchanged(following - P, scale, _rounding())
+        if constant and differentiated:
+            # With Q = 0, P stays 0 while its derivative in Q still grows. A derivative forgets
+            # its past as fast as the closed loop forgets a state, so wait for that too.
+            probe = mean_step(H, lax.stop_gradient(update.gain), jnp.zeros(n + ny), probe)[0]
+            same = jnp.all(observed == row_of(system.observed, first - 1))
+            probe = jnp.where(same & _unchanged(following - P, scale, 1e-4), probe, fresh_probe)
+            probe = lax.stop_gradient(probe)
+            settled &= jnp.all(jnp.abs(probe) < 1e-7)
+
+        def lasts(inner: Any) -> Array:
+            row = inner[0]
+            alike = jnp.all(row_of(system.observed, row) == observed)
+            return (row == first) | (settled & (row < length) & alike)
+
+        def advance(inner: Any) -> Any:
+            row, x, squares, rows = inner
+            ahead, residual, uncorrelated = mean_step(H, update.gain, row_of(system.shift, row), x)
+            weighted = uncorrelated * update.precision
+            rows = _store(rows, row, _Rows(x, residual, weighted, update.F))
+            return row + 1, ahead, squares + uncorrelated * weighted, rows
+
+        end, x, squares, rows = lax.while_loop(lasts, advance, (first, x, jnp.zeros(ny), rows))
+        total -= (jnp.sum(squares) + (end - first) * update.log_det) / 2
+        runs = _store(runs, end - 1, _Runs(first, update.gain, update.precision, P))
+        return end, x, spread, following, probe, total, rows, runs
+
+    def table(*shape: int, dtype: type = float) -> Array:
+        return jnp.zeros((len(system.shift), *shape), dtype)
+
+    rows = _Rows(table(n), table(ny), table(ny), table(ny, ny))
+    runs = _Runs(table(dtype=int), table(n + ny, ny), table(ny), table(n, n))
+    start = (0, system.x0, Spread.start(n), system.P0, fresh_probe, jnp.zeros(()), rows, runs)
+    return lax.while_loop(lambda state: state[0] < length, run, start)[-3:]
+
+
+def score_variance(
+    gain: Float[Array, "m ny"], precision: Float[Array, " ny"], N: Float[Array, "n n"]
+) -> Float[Array, "m m"]:
+    """The variance of a row's score in z, given the variance N of the next state's score."""
+    ny = len(precision)
+    cross = matmul(N, gain[ny:])
+    own = matmul(gain.T, jnp.concatenate([precision[:, None] * gain[:ny], cross]))
+    return jnp.block([[own, cross.T], [cross, N]])
+
+
+def score_step(
+    gain: Float[Array, "m ny"], weighted: Float[Array, " ny"], r: Float[Array, " n"]
+) -> Float[Array, " m"]:
+    """A row's score in z, given the score r in the next state."""
+    return jnp.concatenate([matvec(gain.T, jnp.concatenate([-weighted, r])), r])
+
+
+def _backward(system: System, rows: _Rows, runs: _Runs) -> dict[str, Array]:
+    """The gradient. The scores' variance settles too, going back through a run."""
+    length, (m, n) = system.length, system.H.shape[-2:]
+
+    def add(total: Array, row: Array, term: Array) -> Array:
+        return total + term if total.ndim == 2 else _store(total, row, term)
+
+    def stretch(state: Any) -> Any:
+        last, run, r, N, dH, dW, scores = state
+        first, gain, precision, P = jax.tree.map(lambda column: row_of(column, run), runs)
+        H = at_row(system.H, last)
+        variance = score_variance(gain, precision, N)
+        variance_H = matmul(variance, H)
+        earlier = symmetric(matmul(H.T, variance_H))
+        stop = jnp.where(_unchanged(earlier - N, diagonal(earlier), _rounding()), first, last)
+
+        def retreat(inner: Any) -> Any:
+            row, r, moments, scores = inner
+            score = score_step(gain, row_of(rows.weighted, row), r)
+            moments += outer(score, jnp.concatenate([score, row_of(rows.x, row)]))
+            return row - 1, matvec(H.T, score), moments, _store(scores, row, score)
+
+        inner = (last, r, jnp.zeros((m, m + n)), scores)
+        row, r, moments, scores = lax.while_loop(lambda inner: inner[0] >= stop, retreat, inner)
+        excess = moments[:, :m] - (last - row) * variance
+        dH = add(dH, last, moments[:, m:] + matmul(matmul(excess, H), P))
+        dW = add(dW, last, excess / 2)
+        return row, jnp.where(row < first, row, run), r, earlier, dH, dW, scores
+
+    zeros = [jnp.zeros_like(a) for a in (system.x0, system.P0, system.H, system.W, system.shift)]
+    start = (length - 1, length - 1, *zeros)
+    _, _, r, N, dH, dW, scores = lax.while_loop(lambda state: state[0] >= 0, stretch, start)
+    return {"H": dH, "W": dW, "shift": scores, "x0": r, "P0": (outer(r, r) - N) / 2}
+
+
+@jax.custom_jvp
+@one_kernel
+@jax.jit
+def _value_and_gradient(system: System) -> tuple[Array, dict[str, Array]]:
+    value, rows, runs = _forward(system)
+    return value, _backward(system, rows, runs)
+
+
+@_value_and_gradient.defjvp
+def _higher_derivatives(primals: tuple[System], tangents: tuple[System]) -> Any:
+    (system,), (tangent,) = primals, tangents
+
+    def plain(parts: dict[str, Array]) -> Array:
+        return swept_loglik(system._replace(**parts))
+
+    parts = [{name: getattr(s, name) for name in _DIFFERENTIABLE} for s in (system, tangent)]
+    return jax.jvp(jax.value_and_grad(plain), parts[:1], parts[1:])
+
+
+@jax.custom_jvp
+@one_kernel
+@jax.jit
+def loglik(system: System) -> Float[Array, ""]:
+    """The log-likelihood (3.1) of one record."""
+    return _forward(system)[0]
+
+
+@partial(loglik.defjvp, symbolic_zeros=True)
+def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(*primals)
+    moves = {name: getattr(tangents[0], name) for name in gradient}
+    terms = (jnp.sum(gradient[k] * t) for k, t in moves.items() if not isinstance(t, SymbolicZero))
+    return value, sum(terms, jnp.zeros(()))
+
+
+@one_kernel
+@jax.jit
+def residuals(system: System) -> tuple[Float[Array, "rows ny"], Float[Array, "rows ny ny"]]:
+    """ŷ − y one step ahead and its covariance. Differentiable in forward mode only."""
+    rows = _forward(system, differentiated=True)[1]
+    return rows.residual, rows.F

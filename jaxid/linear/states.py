@@ -1,0 +1,105 @@
+"""Filtered and smoothed states."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid.core.kernel import one_kernel
+from jaxid.core.small import congruence, diagonal, matmul, matvec, symmetric
+from jaxid.linear.assembly import join
+from jaxid.linear.kalman import Sweep, System, at_row, covariance_step, mean_step, sweep
+from jaxid.linear.likelihood import score_step, score_variance
+
+# Where the prior's part of a variance is this much above the smoothed one, subtracting the two
+# would cost too many digits.
+_VAGUE = 1e4
+
+
+class States(eqx.Module):
+    """The mean and covariance of the state at each row."""
+
+    mean: Float[Array, "rows n"]
+    cov: Float[Array, "rows n n"]
+
+    @property
+    def var(self) -> Float[Array, "rows n"]:
+        """The variance of each state."""
+        return diagonal(self.cov)
+
+
+def filtered(system: System) -> States:
+    """Each row's state, given the measurements up to and including that row."""
+    rows, ny, n = sweep(system), system.observed.shape[1], len(system.x0)
+
+    def measure(row: Array, known: Sweep) -> States:
+        # A Kalman step of a system that stands still.
+        H = jnp.concatenate([at_row(system.H, row)[:ny], jnp.eye(n)])
+        W = jnp.pad(at_row(system.W, row)[:ny, :ny], (0, n))
+        spread, update = covariance_step(H, W, system.P0, system.observed[row], known.spread)
+        x = mean_step(H, update.gain, jnp.pad(system.shift[row, :ny], (0, n)), known.x)[0]
+        return States(x, spread.total(system.P0))
+
+    return jax.vmap(measure)(jnp.arange(len(system.shift)), rows)
+
+
+@one_kernel
+@jax.jit
+def _smooth_backward(system: System, rows: Sweep) -> tuple[States, Float[Array, "rows n n"]]:
+    """The smoothed states, and their derivatives in x0.
+
+    This is the Bryson-Frazier smoother, which inverts nothing. Its covariance P − P N P is
+    written as a sum of two covariances, so that rounding cannot make it negative.
+    """
+    ny, n = system.observed.shape[1], len(system.x0)
+
+    def step(later: tuple[Array, ...], current: tuple[Array, Sweep]) -> tuple[tuple, tuple]:
+        (r, N, unexplained), (row, known) = later, current
+        H, W = at_row(system.H, row), at_row(system.W, row)
+        gain, precision = known.update.gain, known.update.precision
+        variance_H = matmul(score_variance(gain, precision, N), H)
+        closed_loop = H[ny:] + matmul(gain[ny:], H[:ny])
+        r = matvec(H.T, score_step(gain, known.uncorrelated * precision, r))
+        N = symmetric(matmul(H.T, variance_H))
+        unexplained = congruence(variance_H.T, W) + congruence(closed_loop.T, unexplained)
+
+        P = known.spread.total(system.P0)
+        kept = jnp.eye(n) - matmul(P, N)
+        states = States(known.x + matvec(P, r), congruence(kept, P) + congruence(P, unexplained))
+        return (r, N, unexplained), (states, matmul(kept, known.spread.reach))
+
+    start = jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros((n, n))
+    return lax.scan(step, start, (jnp.arange(len(system.shift)), rows), reverse=True)[1]
+
+
+def _initial_state(system: System) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The first state given all the data, by filtering a constant copy of it along."""
+    m, n = system.H.shape[-2:]
+    copy = jnp.concatenate([jnp.zeros((n, n)), jnp.eye(n)], axis=1)
+    H = join([join([system.H, jnp.zeros((m, n))], -1), copy], -2)
+    W = jnp.pad(system.W, [(0, 0)] * (system.W.ndim - 2) + [(0, n), (0, n)])
+    shift = jnp.pad(system.shift, ((0, 0), (0, n)))
+    x0, P0 = jnp.tile(system.x0, 2), jnp.tile(system.P0, (2, 2))
+    states = filtered(system._replace(H=H, W=W, shift=shift, x0=x0, P0=P0))
+    return states.mean[system.length - 1, n:], states.cov[system.length - 1, n:, n:]
+
+
+def smoothed(system: System, *, uncertain_start: bool) -> States:
+    """Each row's state, given all the measurements."""
+    rows = sweep(system)
+    direct = _smooth_backward(system, rows)[0]
+    if not uncertain_start:
+        return direct
+
+    # While the prior dominates, smooth as if the first state were known, then add its posterior.
+    mean, covariance = _initial_state(system)
+    anchored = system._replace(x0=mean, P0=jnp.zeros_like(system.P0))
+    states, influence = _smooth_backward(anchored, sweep(anchored))
+    cov = states.cov + congruence(influence, covariance)
+    prior = diagonal(congruence(rows.spread.reach, system.P0))
+    vague = jnp.any(prior > _VAGUE * diagonal(cov), axis=1)
+    return States(
+        jnp.where(vague[:, None], states.mean, direct.mean),
+        jnp.where(vague[:, None, None], cov, direct.cov),
+    )

@@ -1,0 +1,45 @@
+"""A report as one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import jinja2
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from jaxid.core.table import Table, cell_text
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, a few words on how to read what follows, and tables or figures."""
+
+    heading: str
+    text: str
+    items: Sequence[Table | Figure]
+
+
+def _picture(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    plt.close(figure)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def render(
+    title: str, verdict: str, ok: bool, sections: Sequence[Section], facts: Mapping[str, str]
+) -> str:
+    """The page. All text is escaped, and the figures are closed."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxid.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(cell=cell_text, picture=_picture)
+    environment.tests["table"] = lambda item: isinstance(item, Table)
+    template = environment.get_template("page.html")
+    return template.render(title=title, verdict=verdict, ok=ok, sections=sections, facts=facts)

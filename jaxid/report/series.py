@@ -1,0 +1,116 @@
+"""Plots of a fit against time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxid.core.data import Data, replaced
+from jaxid.core.errors import plural
+from jaxid.core.model import Prediction
+from jaxid.core.records import DataLike, as_list
+from jaxid.core.result import Fit, normal_quantile
+from jaxid.report.style import BLUE, GREY, INK, label, legend, panels, thinned
+
+MOST_RECORDS = 12
+_Z = normal_quantile(0.95)
+
+# With more rows than this, the parameters' share of a band is too small to see.
+_FEW_ROWS = 2000
+
+
+def fit(fit: Fit, data: DataLike, horizon: int | None = None, ax: Any = None) -> Figure:
+    """The data against the model, with a 95% band.
+
+    The band covers the model's noise and, on short records, the uncertainty of its parameters.
+    A known `sigma` is drawn as 95% error bars on the data instead.
+
+    Args:
+        fit: A fitted model.
+        data: One record or a list, of which the first twelve are drawn.
+        horizon: Predict this many rows ahead. By default, simulate from the inputs alone.
+        ax: Axes to draw on, one for each record and output.
+    """
+    records = as_list(data)
+    if horizon is None:
+        grids = [fit.model.drawing_grid(replaced(record, deviation=None)) for record in records]
+        curves, name = _simulation(fit, grids), "simulation"
+    else:
+        grids, name = records, f"prediction, {plural(horizon, 'step')} ahead"
+        curves = fit.predict(records, horizon)
+
+    figure, axes = _panels(records, ax)
+    for panel, index, channel in _each_panel(records, axes):
+        t, curve = np.asarray(grids[index].t), curves[index]
+        mean = np.asarray(curve.mean)[:, channel]
+        margin, rows = _Z * np.sqrt(np.asarray(curve.var)[:, channel]), thinned(mean)
+        _draw_measurements(panel, records[index], channel, bars=horizon is None)
+        panel.plot(t[rows], mean[rows], color=BLUE, linewidth=1.3, label=name)
+        limits = panel.get_ylim()
+        edges = (mean - margin)[rows], (mean + margin)[rows]
+        panel.fill_between(t[rows], *edges, color=BLUE, alpha=0.18, linewidth=0, label="95% band")
+        # A vague start or a random walk makes a band that would flatten everything else.
+        slack = (limits[1] - limits[0]) / 2
+        panel.set_ylim(np.clip(panel.get_ylim(), limits[0] - slack, limits[1] + slack).tolist())
+    legend(figure, axes)
+    return figure
+
+
+def residuals(fit: Fit, data: DataLike, ax: Any = None) -> Figure:
+    """One-step prediction errors over their standard deviations; 95% should be within ±1.96."""
+    records = as_list(data)
+    predictions = fit.predict(records)
+    figure, axes = _panels(records, ax, height=2.0)
+    for panel, index, channel in _each_panel(records, axes):
+        record, prediction = records[index], predictions[index]
+        error = np.asarray(record.y) - np.asarray(prediction.mean)
+        spread = np.sqrt(np.asarray(prediction.var))
+        error = (error / np.where(spread > 0, spread, np.nan))[:, channel]
+        rows = thinned(error)
+        panel.plot(np.asarray(record.t)[rows], error[rows], ".", color=BLUE, markersize=_dot(rows))
+        for level in (-_Z, 0, _Z):
+            panel.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
+        panel.set_ylabel(f"{record.outputs[channel]}\nerror / its sd", parse_math=False)
+    return figure
+
+
+def _panels(records: Sequence[Data], ax: Any, height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    shown, ny = min(len(records), MOST_RECORDS), len(records[0].outputs)
+    if shown == 1:
+        return panels(ny, ax, height=height)
+    return panels(shown * ny, ax, columns=min(ny, 3) if ny > 1 else 2 + (shown > 4), height=2.0)
+
+
+def _each_panel(records: Sequence[Data], axes: Sequence[Axes]) -> Iterator[tuple[Axes, int, int]]:
+    outputs = records[0].outputs
+    for place, panel in enumerate(axes):
+        index, channel = divmod(place, len(outputs))
+        label(panel, "time", outputs[channel], f"record {index + 1}" if len(records) > 1 else "")
+        yield panel, index, channel
+
+
+def _dot(rows: np.ndarray) -> float:
+    return 8 if len(rows) <= 100 else 2.5
+
+
+def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> None:
+    y = np.asarray(record.y)[:, channel]
+    rows = thinned(y)
+    t, y = np.asarray(record.t)[rows], y[rows]
+    panel.plot(t, y, ".", color=INK, markersize=_dot(rows), label="measured")
+    if bars and record.sigma is not None:
+        margin = _Z * np.asarray(record.sigma)[rows, channel]
+        panel.vlines(t, y - margin, y + margin, color=INK, linewidth=0.8, alpha=_dot(rows) / 8)
+
+
+def _simulation(fit: Fit, grids: list[Data]) -> list[Prediction]:
+    curves = fit.simulate(grids)
+    if not fit.ok or int(fit.n_obs) > _FEW_ROWS:
+        return curves
+    errors = fit.derived(lambda p: [curve.mean for curve in fit.model.simulate(p, grids)]).stderr
+    return [
+        Prediction(curve.mean, np.asarray(curve.var) + np.nan_to_num(error) ** 2)  # type: ignore[arg-type]
+        for curve, error in zip(curves, errors, strict=True)
+    ]

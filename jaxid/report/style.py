@@ -1,0 +1,71 @@
+"""One look for every plot."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxid.core.errors import InputError
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+INK, GREY = "#222222", "#888888"
+WIDTH = 8.0
+_DRAWN = 2000
+
+
+def panels(count: int, ax: Any, columns: int = 1, height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    """`count` styled axes: the caller's `ax`, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        columns = min(columns, count)
+        rows = -(-count // columns)
+        figure = plt.figure(figsize=(WIDTH, 0.6 + height * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise InputError(f"This plot has {count} panels, but ax holds {len(axes)} axes.")
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#e6e6e6", linewidth=0.6)
+        panel.set_axisbelow(True)
+    root = axes[0].get_figure(root=True)
+    assert root is not None
+    return root, axes
+
+
+def label(panel: Axes, x: str, y: str, title: str = "") -> None:
+    """Label the axes with text that may be a user's, and so is never read as mathematics."""
+    panel.set_xlabel(x, parse_math=False)
+    panel.set_ylabel(y, parse_math=False)
+    panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
+
+
+def legend(figure: Figure, axes: list[Axes]) -> None:
+    """The first panel's legend, above the plot, where it hides nothing."""
+    style: dict[str, Any] = {"ncols": 4, "frameon": False, "fontsize": "small"}
+    if len(axes) > 1 and figure.get_constrained_layout() and len(figure.axes) == len(axes):
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", **style)
+    else:
+        axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), **style)
+
+
+def thinned(values: np.ndarray) -> np.ndarray:
+    """The rows to draw of a long series: each stretch's lowest and highest, so peaks survive."""
+    if len(values) <= _DRAWN:
+        return np.arange(len(values))
+    width = -(-2 * len(values) // _DRAWN)
+    blocks = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
+    extremes = [np.nan_to_num(sign * blocks, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
+    rows = np.array(extremes) + width * np.arange(len(blocks))
+    return np.unique(np.minimum(rows, len(values) - 1))
