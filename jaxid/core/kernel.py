@@ -198,13 +198,14 @@ def _on_cpu(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
     empty = [None if arg.size else np.zeros(arg.shape, arg.dtype) for arg in args]
 
     # XLA aborts the process if a hinted call has an unused argument. So empty arrays stay
-    # outside, and an extra result reads one entry of each of the others.
+    # outside, an extra result reads one entry of each of the others, and a barrier keeps XLA
+    # from moving the constant ones inside.
     @jax.jit
     def hinted(*chosen: Array) -> tuple[list[Array], Array]:
         witness = sum((arg.ravel()[0].astype(float) for arg in chosen), jnp.zeros(()))
         return function(*_replace(empty, filled, chosen)), witness
 
-    args = tuple(_select(args, filled))
+    args = lax.optimization_barrier(tuple(_select(args, filled)))
     results, witness = hinted(*args)
     if all(map(_is_inline, _equations(hinted.trace(*args).jaxpr.jaxpr))):
         set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")

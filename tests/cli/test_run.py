@@ -1,0 +1,126 @@
+import hashlib
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxid.cli.config import load_config
+
+
+@pytest.fixture
+def insulin(root):
+    return root / "configs" / "insulin.toml"
+
+
+def test_the_insulin_study(run, insulin, root, tmp_path):
+    code, output, second = run(insulin, "title=<b>[red]$x$")
+    assert (code, second["ok"], second["status"], second["n_obs"]) == (0, True, "converged", 12)
+    digits = {"k21": 5, "k12": 5, "k32": 4, "gain": 3}
+    found = {name: round(second["params"][name]["value"], n) for name, n in digits.items()}
+    assert found == {"k21": 0.29488, "k12": 0.00791, "k32": 0.0422, "gain": 94.908}
+    ke = second["derived"]["ke"]
+    assert (round(ke["value"], 5), round(ke["stderr"], 3)) == (0.24838, 0.069)
+    assert (round(-2 * second["loglik"], 4), round(second["aic"], 2)) == (53.6176, 61.62)
+    digest = hashlib.sha256((root / "experiments" / "insulin.csv").read_bytes()).hexdigest()
+    assert second["provenance"]["data_sha256"] == digest
+
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "<b>[red]$x$" in output
+    assert "&lt;b&gt;[red]$x$" in page
+    assert re.findall(r'src="(.{5})', page) == ["data:"] * 2
+    with np.load(tmp_path / "out" / "arrays.npz", allow_pickle=False) as arrays:
+        assert arrays["simulated"].shape == (14, 1)
+    assert run(tmp_path / "out" / "resolved.toml", out="again").result == second
+
+
+def test_the_first_order_rival_from_the_installed_command(root, tmp_path):
+    command = [Path(sys.executable).with_name("jaxid"), "run"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    config = root / "configs" / "insulin_first_order.toml"
+    subprocess.run([*command, config], cwd=tmp_path, env=environment, check=True)
+    first = json.loads((tmp_path / "results" / config.stem / "result.json").read_text())
+    k21, gain = first["params"]["k21"], first["params"]["gain"]
+    assert (round(k21["value"], 5), round(k21["stderr"], 4)) == (0.25785, 0.0103)
+    assert (round(gain["value"], 3), round(first["aic"], 2)) == (85.797, 64.05)
+
+
+def test_an_earlier_result_is_kept_unless_forced(run, insulin, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "result.json").write_text("{}")
+    code, output, result = run(insulin)
+    assert (code, result) == (2, {})
+    assert "--force" in output
+    assert run(insulin, flags=["--force"]).result["ok"]
+
+
+def test_a_failed_fit_exits_with_3_and_is_still_written(run, insulin):
+    code, output, result = run(insulin, "method.max_iterations=1e0")
+    assert (code, result["ok"], result["status"]) == (3, False, "iteration_limit")
+    assert "Raise max_iterations" in output
+
+
+def test_every_method_key_reaches_the_method(insulin):
+    def method(*settings):
+        return load_config(insulin, [f"method.{setting}" for setting in settings]).method.build()
+
+    built = method("optimizer=nelder_mead", "starts=3", "tolerance=0.1", "covariance=hessian")
+    assert (built.optimizer, built.starts, built.tolerance) == ("nelder_mead", 3, 0.1)
+    assert built.covariance == "hessian"
+    adam, one = method("optimizer=adam", "learning_rate=0.25").optimizer, np.ones(1)
+    assert adam.update(one, adam.init(one))[0] == pytest.approx(-0.25)
+
+
+def refusal(outcome):
+    code, output, result = outcome
+    assert (code, result) == (2, None)
+    assert output.count("error: ") == 1
+    return output
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("method.strats=3", "unknown key 'method.strats'. Did you mean 'starts'?"),
+        ("sead=3", "Did you mean 'seed'?"),
+        ("method.starts=2.5", "method.starts should be a valid integer, but is 2.5"),
+        ("method.optimizer=adan", "Did you mean 'adam'?"),
+        ("method.learning_rate=0.1", "applies only to"),
+        ("data.outputs=yy", "no column 'yy'. Did you mean 'y'?"),
+        ("data.inputs=y", "line 4, column 'y': the value is missing"),
+        ("data.time=u", "times must increase"),
+        ("data.inputs=[]", "B has shape (2, 1), but must be (2, 0)"),
+        ("data.path=absent.csv", "Cannot read"),
+        ("model.start.k21=-1", "k21 starts at -1, outside its bounds"),
+        ("model.start.k2=1", "no parameter 'k2'"),
+        ("model.source=../experiments/insulin.py:modl", "Did you mean 'model'?"),
+        ("model.source=../experiments/insulin.py:elimination", "not a model"),
+        ("seed", "--set takes key=value"),
+    ],
+)
+def test_bad_input_gets_one_message(run, insulin, setting, message):
+    assert message in refusal(run(insulin, setting))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("return jid.Matrices(A=p['kk'])", "line 4: KeyError: 'kk'"),
+        ("return jid.Matrices(A=math.exp(p['k']))", "use jax.numpy"),
+        ("return jid.Matrices(A=p['k']", "line 4: SyntaxError"),
+        ("return jid.Matrices(F=1)", "line 4: TypeError"),
+        ("return p", "must return jid.Matrices"),
+    ],
+)
+def test_a_mistake_in_the_model_file_is_located(run, insulin, root, tmp_path, line, message):
+    source = tmp_path / "mine.py"
+    source.write_text(
+        f"import math\nimport jaxid as jid\ndef f(p):\n    {line}\n"
+        "model = jid.LinearModel(f, {'k': 1.0})\n"
+    )
+    config = root / "configs" / "insulin_first_order.toml"
+    assert message in refusal(run(config, f"model.source={source}:model"))
