@@ -15,6 +15,8 @@ from jaxid.io.text import read_text
 
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none"})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# A spreadsheet's #DIV/0!, #N/A or #### in the first column does not start a comment.
+_COMMENT = re.compile(r"\s*#(?!([\w/]+[!?]|N/A|#+)\s*$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,9 @@ def from_frame(frame: Any) -> Sheet:
 
 def from_csv(path: Path) -> Sheet:
     """A file with a header line, separated by commas, semicolons or tabs. `#` starts a comment."""
-    lines = read_text(path).rstrip().split("\n")
+    lines = read_text(path).split("\n")
+    while lines and not lines[-1].strip(" \t,;"):
+        lines.pop()
     header = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), None)
     if header is None:
         raise InputError(f"{path} is empty. It needs a line of column names, then the rows.")
@@ -107,7 +111,7 @@ def from_csv(path: Path) -> Sheet:
         # With one column, an empty line is a missing value and keeps later rows on their times.
         cells = cells or [""] * (len(names) == 1)
         blank = len(cells) < len(names) and not "".join(cells).strip()
-        if blank or (cells[0].lstrip().startswith("#") and cells[0].casefold() not in _MISSING):
+        if blank or (_COMMENT.match(cells[0])):
             continue
         if len(cells) < len(names) - (names[-1] == "") or "".join(cells[len(names) :]).strip():
             raise InputError(

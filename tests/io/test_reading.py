@@ -19,7 +19,7 @@ def check(records):
 @pytest.mark.parametrize(
     "content",
     [
-        TEXT.encode(),
+        (TEXT + "# end\n,,,,\n").encode(),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace(",", "\t").encode("utf-16"),
         ("# a comment\n\n" + TEXT.replace(",", "; ").upper()).encode(),
@@ -46,6 +46,7 @@ def test_a_dataframe_reads_like_its_file(tmp_path):
         ("7,0.3", "7,5,0.3", "line 6, has 6 cells"),
         (",sd", ",sdd", "no column 'sd'. Did you mean 'sdd'"),
         (TEXT, "", "is empty"),
+        ("b,4,0,NA,", "#DIV/0!,x,0,NA,", "line 5, column 't'"),
     ],
 )
 def test_a_bad_cell_is_named(tmp_path, old, new, message):
