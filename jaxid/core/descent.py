@@ -109,33 +109,43 @@ def follow_gradient(
 def nelder_mead(
     loss: Loss, size: int, progress: Progress, until: Int[Array, ""], tolerance: Float[Array, ""]
 ) -> tuple[Vector, Float[Array, ""], Progress]:
-    """Run optimistix's simplex search, which uses values of the loss alone."""
-    import optimistix  # only this choice needs it, and it is slow to import
+    """Run the simplex search of Nelder & Mead, which uses values of the loss alone.
 
-    huge = jnp.finfo(jnp.result_type(float)).max / 1e6
+    optimistix's version starts from a flat simplex in more than two dimensions, and stalls.
+    """
 
-    @jax.jit
-    def finite_loss(z: Vector, _: None) -> tuple[Array, None]:
+    def finite_loss(z: Vector) -> Array:
         value = loss(z)
-        return jnp.where(jnp.isfinite(value), value, huge), None
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    solver: Any = optimistix.NelderMead(rtol=0.0, atol=0.0, adelta=0.1)
-    origin = jnp.zeros(size)
-    shape = jax.ShapeDtypeStruct((), origin.dtype)
-    simplex = solver.init(finite_loss, origin, None, {}, shape, None, frozenset())
+    def move(simplex: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Replace the worst vertex, or else shrink towards the best and ask for new values."""
+        centre = jnp.mean(simplex[:-1], axis=0)
+        away = centre - simplex[-1]
+        reflected = finite_loss(centre + away)
+        tests = [reflected < values[0], reflected < values[-2], reflected < values[-1]]
+        length = jnp.select(tests, [2.0, 1.0, 0.5], -0.5)
+        value = lax.cond(length == 1, lambda _: reflected, finite_loss, centre + length * away)
+        length, value = _choose(value < reflected, (length, value), (1.0, reflected))
+        shrink = ~(value < values[-1])
+        moved = simplex.at[-1].set(centre + length * away)
+        return _choose(shrink, (simplex + simplex[:1]) / 2, moved), values.at[-1].set(value), shrink
 
     def iterate(state: Any) -> Any:
-        z, simplex, (iterations, losses), _ = state
-        z, simplex, _ = solver.step(finite_loss, z, None, {}, simplex, frozenset())
-        iterations += 1
-        losses = losses.at[iterations].set(simplex.best[0])
-        wide = jnp.max(jnp.ptp(simplex.simplex, axis=0)) > tolerance
-        return z, simplex, Progress(iterations, losses), wide & (iterations < until)
+        simplex, values, stale, (iterations, losses), _ = state
+        values = lax.cond(stale, lambda: lax.map(finite_loss, simplex), lambda: values)
+        order = jnp.argsort(values)
+        simplex, values = simplex[order], values[order]
+        wide = jnp.max(jnp.ptp(simplex, axis=0)) > tolerance
+        going = wide & (iterations < until) & jnp.isfinite(values[0])
+        progress = Progress(iterations + going, losses.at[iterations].set(values[0]))
+        return *_choose(going, move(simplex, values), (simplex, values, stale)), progress, going
 
-    first = finite_loss(origin, None)[0]
-    progress = progress._replace(losses=progress.losses.at[progress.iterations].set(first))
-    state = (origin, simplex, progress, (progress.iterations < until) & (first < huge))
-    _, simplex, progress, _ = lax.while_loop(lambda state: state[-1], iterate, state)
-    value, z, _ = simplex.best
-    z, value = _choose(state[-1] & (value < first), (z, value), (origin, first))
-    return z, jnp.where(value < huge, value, jnp.inf), progress
+    # A run without iterations, or from a start without a loss, stays at the origin.
+    width = jnp.where(
+        (progress.iterations < until) & (finite_loss(jnp.zeros(size)) < jnp.inf), 0.1, 0
+    )
+    simplex, yes = width * jnp.eye(size + 1, size, -1), jnp.array(True)
+    state = simplex, jnp.zeros(size + 1), yes, progress, yes
+    simplex, values, _, progress, _ = lax.while_loop(lambda state: state[-1], iterate, state)
+    return simplex[0], values[0], progress
