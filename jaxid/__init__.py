@@ -22,6 +22,9 @@ from jaxid.io.reading import read
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.states import States
+from jaxid.trials import inputs
+from jaxid.trials.studies import bootstrap, fit_each, monte_carlo
+from jaxid.trials.study import Study
 
 if TYPE_CHECKING:
     from jaxid.report import plot
@@ -40,8 +43,13 @@ __all__ = [
     "Param",
     "Prediction",
     "States",
+    "Study",
     "Table",
+    "bootstrap",
     "fit",
+    "fit_each",
+    "inputs",
+    "monte_carlo",
     "plot",
     "read",
 ]

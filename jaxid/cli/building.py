@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxid.cli.schema import DataSection, ModelSection
+from jaxid.cli.schema import DataSection, ModelSection, dotted
 from jaxid.cli.source import load_source
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError, suggest
@@ -20,31 +20,27 @@ def build_data(section: DataSection) -> list[Data]:
 
 
 def build_model(section: ModelSection) -> Model:
-    model = load_source(section.source)
+    model = load_model(section.source)
+    return model.starting_at(with_values(model, section.start, "model.start"))
+
+
+def load_model(source: str) -> Model:
+    model = load_source(source)
     if not isinstance(model, Model):
         raise InputError(
-            f"{section.source} is a {type(model).__name__}, not a model. Name an object such as "
+            f"{source} is a {type(model).__name__}, not a model. Name an object such as "
             "jid.LinearModel(function, params)."
         )
-    return model.starting_at(with_values(model, section.start, "model.start"))
+    return model
 
 
 def with_values(model: Model, values: dict[str, Any], key: str) -> Any:
     """The model's parameters, with those named in a config's table replaced."""
-    named, known = _dotted(values), [name for name, _ in model.space.layout.leaves]
+    named, known = dotted(values), [name for name, _ in model.space.layout.leaves]
     for name in named:
         if name not in known:
             raise InputError(f"{key}: the model has no parameter {name!r}. {suggest(name, known)}")
     return jax.tree.map_with_path(lambda path, old: named.get(leaf_name(path), old), model.params)
-
-
-def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= (
-            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat
 
 
 def build_function(source: str | None) -> Callable[..., Any] | None:

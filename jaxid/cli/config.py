@@ -1,5 +1,7 @@
 """Loading a config file, with `--set` and messages that name the key."""
 
+import copy
+import itertools
 import tomllib
 import typing
 from collections.abc import Sequence
@@ -26,35 +28,62 @@ def load_config(path: Path, settings: Sequence[str] = ()) -> Config:
         if not equals or not key.strip():
             raise InputError(f"--set takes key=value, as in method.starts=5, not {setting!r}.")
         assign(table, key.strip(), _value(text.strip()))
-    config = validate(table, str(path))
-
-    def located(relative: str) -> str:
-        return str((path.parent / Path(relative).expanduser()).absolute())
-
-    config.data.path, config.model.source = located(config.data.path), located(config.model.source)
-    if config.model.derived is not None:
-        config.model.derived = located(config.model.derived)
+    config = validate(table, path)
+    if config.study is not None:
+        # Checks every point before any work, and makes the sweep's paths absolute too.
+        points = [
+            (values, point.model_dump(exclude_unset=True)) for values, point in sweep(config, path)
+        ]
+        for key, values in config.study.sweep.items():
+            checked = {repr(given[key]): _look_up(table, key) for given, table in points}
+            config.study.sweep[key] = [checked[repr(value)] for value in values]
     return config
 
 
-def validate(table: dict[str, Any], origin: str) -> Config:
-    """The config that a table describes."""
+def sweep(config: Config, path: Path) -> list[tuple[dict[str, Any], Config]]:
+    """Each combination of a study's swept values, with the config that it makes."""
+    assert config.study is not None
+    points = []
+    for combination in itertools.product(*config.study.sweep.values()):
+        values = dict(zip(config.study.sweep, combination, strict=True))
+        table = config.model_dump(exclude_unset=True)
+        for key, value in values.items():
+            assign(table, key, copy.deepcopy(value))
+        points.append((values, validate(table, path)))
+    return points
+
+
+def validate(table: dict[str, Any], origin: Path) -> Config:
+    """The config that a table from the file `origin` describes."""
     try:
-        return Config.model_validate(table)
+        return Config.model_validate(table, context={"folder": origin.parent})
     except ValidationError as error:
         # A misspelt key also leaves its right spelling missing; the first is the cause.
         problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
         raise InputError(f"{origin}: {_describe(problem)}") from None
 
 
-def assign(table: dict[str, Any], key: str, value: Any) -> None:
-    """Set a dotted key in nested tables."""
+def assign(table: Any, key: str, value: Any) -> None:
+    """Set a dotted key in nested tables. A number in the key counts along a list, from 0."""
     *parents, last = key.split(".")
     for name in parents:
-        table = table.setdefault(name, {})
-        if not isinstance(table, dict):
-            raise InputError(f"Cannot set {key}: {name} is a value, not a table.")
-    table[last] = value
+        place = _place(table, name, key)
+        table = table[place] if isinstance(table, list) else table.setdefault(place, {})
+    table[_place(table, last, key)] = value
+
+
+def _look_up(table: Any, key: str) -> Any:
+    for name in key.split("."):
+        table = table[_place(table, name, key)]
+    return table
+
+
+def _place(table: Any, name: str, key: str) -> Any:
+    if isinstance(table, dict):
+        return name
+    if isinstance(table, list) and name.isdecimal() and int(name) < len(table):
+        return int(name)
+    raise InputError(f"Cannot set {key}: {table!r} has no entry {name!r}.")
 
 
 def _value(text: str) -> Any:
@@ -76,6 +105,8 @@ def _follow(location: Sequence[Any]) -> tuple[str, type[BaseModel]]:
     """The dotted key at an error's location, and the table that holds it."""
     section: type[BaseModel] = Config
     for depth, name in enumerate(location, 1):
+        if isinstance(name, int) and depth < len(location):
+            continue
         field = section.model_fields.get(name)
         inner = None if field is None else _section_of(field.annotation)
         if inner is None or depth == len(location):

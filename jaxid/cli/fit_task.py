@@ -19,6 +19,7 @@ from jaxid.report import fit_report
 
 
 def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
+    assert config.data is not None and config.model is not None
     announce("Reading the data and the model")
     records, model = build_data(config.data), build_model(config.model)
     function = build_function(config.model.derived)

@@ -14,6 +14,7 @@ from jaxid.cli.config import load_config
 from jaxid.cli.fit_task import run_fit
 from jaxid.cli.outcome import choose_folder, store
 from jaxid.cli.source import blaming
+from jaxid.cli.study_task import run_study
 from jaxid.core.errors import FitWarning, InputError
 
 BAD_INPUT, NOT_OK = 2, 3
@@ -53,15 +54,18 @@ def run(
 
 def _run(path: Path, out: Path | None, settings: list[str], force: bool) -> bool:
     config = load_config(path, settings)
-    choose_folder(path, out, force)  # refuse before the work, and look again after it
+    study = config.task == "study"
+    folder = choose_folder(path, out, force, study)  # refuse before the work
     _cache_compilations()
     matplotlib.use("agg")
     title = config.title or path.stem
-    sources = [source for source in (config.model.source, config.model.derived) if source]
-    with terminal.stages() as announce, blaming(sources), warnings.catch_warnings():
+    with terminal.stages(spinner=not study) as announce, blaming(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary says it
-        outcome = run_fit(config, announce)
-        folder = choose_folder(path, out, force)
+        if study:
+            outcome = run_study(config, path, folder, force, announce)
+        else:
+            outcome = run_fit(config, announce)
+            folder = choose_folder(path, out, force, study)  # it may have been taken meanwhile
         store(outcome, config, title, folder)
     terminal.say(title, "bold")
     terminal.show(outcome.summary)

@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import tomli_w
 
-from jaxid.cli.schema import Config
+from jaxid.cli.schema import Config, dotted
 from jaxid.core.errors import InputError
 from jaxid.core.table import Table
 from jaxid.io.writing import json_bytes, npz_bytes, write_files
 from jaxid.report.page import Section, render
 
 FORMAT = 1
+CHECKPOINT = "checkpoint"
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,15 @@ class Outcome:
     sections: list[Section]
 
 
-def choose_folder(config_path: Path, out: Path | None, force: bool) -> Path:
-    """Where results go. Without `out` it is the first free one of results/NAME, NAME-2, …"""
+def choose_folder(config_path: Path, out: Path | None, force: bool, resumable: bool) -> Path:
+    """Where results go. Without `out` it is the first free one of results/NAME, NAME-2, …
+
+    A resumable task may go on in a folder with a checkpoint; unasked, only in an unfinished one.
+    """
 
     def taken(folder: Path) -> bool:
+        if resumable and (folder / CHECKPOINT).is_dir():
+            return out is None and (folder / "result.json").exists()
         return folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
 
     if out is None:
@@ -51,8 +57,10 @@ def choose_folder(config_path: Path, out: Path | None, force: bool) -> Path:
 
 def provenance(config: Config) -> dict[str, Any]:
     packages = ("jaxid", "jax", "jaxlib", "equinox", "optax", "numpy")
-    with Path(config.data.path).open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    digest = None
+    if config.data is not None:
+        with Path(config.data.path).open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
     return {
         "versions": {"python": platform.python_version(), **{p: version(p) for p in packages}},
         "seed": config.seed,
@@ -61,15 +69,25 @@ def provenance(config: Config) -> dict[str, Any]:
     }
 
 
+def described(value: Any) -> str:
+    """A config's value in a few words, with paths cut to their file names."""
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {described(entry)}" for key, entry in dotted(value).items())
+    if isinstance(value, list):
+        return f"[{'; '.join(map(described, value))}]"
+    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else str(value)
+
+
 def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
     """Write the run's files. result.json comes last, so it marks a complete result."""
     origin = provenance(config)
-    facts = {
-        "data": f"{Path(config.data.path).name} (SHA-256 {origin['data_sha256'][:16]}…)",
-        "model": Path(config.model.source).name,
-        "method": ", ".join(
-            f"{key} {value}" for key, value in config.method.model_dump(exclude_none=True).items()
-        ),
+    facts = {}
+    if config.data is not None:
+        facts["data"] = f"{Path(config.data.path).name} (SHA-256 {origin['data_sha256'][:16]}…)"
+    for name in ("model", "method", "study"):
+        if (section := getattr(config, name)) is not None and name in config.model_fields_set:
+            facts[name] = described(section.model_dump(exclude_unset=True, exclude={"sweep"}))
+    facts |= {
         "seed": str(config.seed),
         "software": ", ".join(f"{name} {number}" for name, number in origin["versions"].items()),
         "device": origin["device"],

@@ -1,9 +1,19 @@
 """The keys of a config file."""
 
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import optax
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Method
@@ -17,6 +27,22 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _located(relative: str, info: ValidationInfo) -> str:
+    assert info.context is not None
+    return str((info.context["folder"] / Path(relative).expanduser()).absolute())
+
+
+def dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one, with keys such as `method.starts`."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+Located = Annotated[str, AfterValidator(_located)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
@@ -28,11 +54,17 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
+    def refuse(self, keys: Iterable[str], reason: str) -> None:
+        """Raise if any of these keys was given a value that would have no effect."""
+        for key in keys:
+            if getattr(self, key) != type(self).model_fields[key].get_default():
+                raise ValueError(f"{key} does not apply {reason}")
+
 
 class DataSection(Section):
     """The arguments of `jid.read`."""
 
-    path: str
+    path: Located
     outputs: Names
     inputs: Names = []
     time: str | None = None
@@ -42,8 +74,8 @@ class DataSection(Section):
 
 
 class ModelSection(Section):
-    source: str
-    derived: str | None = None
+    source: Located
+    derived: Located | None = None
     start: dict[str, Any] = {}
 
 
@@ -70,10 +102,84 @@ class MethodSection(Section):
         )
 
 
+class InputSection(Section):
+    """The arguments of a function in `jid.inputs`."""
+
+    kind: Literal["white", "prbs", "multisine", "step"]
+    amplitude: float = 1.0
+    hold: Count = 1
+    band: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    at: Annotated[Whole, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _own_keys(self) -> "InputSection":
+        own = {"multisine": "band", "step": "at"}.get(self.kind, "hold")
+        self.refuse((key for key in ("hold", "band", "at") if key != own), f"to {self.kind!r}")
+        return self
+
+
+_DESIGN = ("rows", "dt", "outputs", "sigma", "inputs")
+
+
+class StudySection(Section):
+    trials: Count = 1000
+    truth: dict[str, Any] = {}
+    system: Located | None = None
+    rows: Count | None = None
+    dt: Positive = 1.0
+    outputs: Names = ["y"]
+    sigma: float | list[float] | None = None
+    inputs: list[InputSection] = []
+    trial: Located | None = None
+    arguments: dict[str, Any] = {}
+    sweep: Annotated[dict[str, Any], AfterValidator(dotted)] = {}
+    chunk: Count | None = None
+    memory: Positive = 2e9
+    scheduler: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind_of_trial(self) -> "StudySection":
+        if self.trial is None:
+            self.refuse(["arguments"], "without a trial function")
+        else:
+            self.refuse(["system", *_DESIGN], "with a trial function; pass it in arguments")
+        for key, values in self.sweep.items():
+            if key in ("task", "title", "study", "study.scheduler") or key.startswith(
+                "study.sweep"
+            ):
+                raise ValueError(f"{key} cannot be swept")
+            if not isinstance(values, list) or not values:
+                raise ValueError(f"the sweep of {key} needs a list of values, not {values!r}")
+        return self
+
+
 class Config(Section):
-    task: Literal["fit"] = "fit"
+    task: Literal["fit", "study"] = "fit"
     title: str | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
-    data: DataSection
-    model: ModelSection
+    data: DataSection | None = None
+    model: ModelSection | None = None
     method: MethodSection = MethodSection()
+    study: StudySection | None = None
+
+    @model_validator(mode="after")
+    def _tables_of_the_task(self) -> "Config":
+        needed, optional = {"fit": (["data", "model"], ["method"]), "study": (["study"], [])}[
+            self.task
+        ]
+        reason = f"to task = {self.task!r}"
+        if self.task == "study" and self.study is not None:
+            if self.study.trial is not None:
+                reason = "with a trial function"
+            else:
+                needed, optional = ["model"], ["study", "data", "method"]
+                if self.data is not None:
+                    self.study.refuse(_DESIGN, "when [data] gives the rows")
+                elif self.study.rows is None and "study.rows" not in self.study.sweep:
+                    raise ValueError("a study needs study.rows, or [data] to take its rows from")
+        for name in needed:
+            if getattr(self, name) is None:
+                raise ValueError(f"task = {self.task!r} needs a [{name}] table")
+        used = ["task", "title", "seed", *needed, *optional]
+        self.refuse((name for name in Config.model_fields if name not in used), reason)
+        return self

@@ -1,11 +1,11 @@
 """Objects from the user's own Python files, and the errors inside them."""
 
-import hashlib
 import sys
 import traceback
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import jax
 
 from jaxid.core.errors import InputError, suggest
 from jaxid.io.text import read_text
+
+_loaded: set[str] = set()
 
 
 def split_source(source: str) -> tuple[Path, str]:
@@ -28,32 +30,35 @@ def split_source(source: str) -> tuple[Path, str]:
 def load_source(source: str) -> Any:
     """The object that `file.py:name` names. The file runs once, and may import its neighbours."""
     path, name = split_source(source)
-    text = read_text(path)
-    module_name = "_jaxid_source_" + hashlib.sha256(f"{path}\0{text}".encode()).hexdigest()[:16]
-    if module_name not in sys.modules:
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
-        module = sys.modules[module_name] = types.ModuleType(module_name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[module_name]
-            raise
-    names = vars(sys.modules[module_name])
+    _loaded.add(str(path))
+    names = _execute(path, read_text(path))
     if name not in names:
         public = [other for other in names if not other.startswith("_")]
         raise InputError(f"{path} defines no {name!r}. {suggest(name, public)}")
     return names[name]
 
 
+@cache
+def _execute(path: Path, text: str) -> dict[str, Any]:
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    # Dataclasses look their module up while it runs. After that it is unlisted, so that its
+    # functions travel to a cluster's workers by value.
+    module = sys.modules["_jaxid_source"] = types.ModuleType("_jaxid_source")
+    module.__file__ = str(path)
+    try:
+        exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+    finally:
+        del sys.modules["_jaxid_source"]
+    return vars(module)
+
+
 @contextmanager
-def blaming(sources: list[str]) -> Iterator[None]:
-    """Turn an exception from these sources' code into one message with its file and line.
+def blaming() -> Iterator[None]:
+    """Turn an exception from a loaded source's code into one message with its file and line.
 
     JAX calls a model function long after its file was loaded, so this wraps a whole run.
     """
-    files = {str(split_source(source)[0]) for source in sources}
     try:
         yield
     except SyntaxError as error:
@@ -61,7 +66,7 @@ def blaming(sources: list[str]) -> Iterator[None]:
             f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}."
         ) from None
     except (Exception, SystemExit) as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in _loaded]
         if not frames:
             raise
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from jaxid.core.table import Table, cell_text
+from jaxid.core.table import Table
 
 
 def _plain(text: str, style: str = "") -> Text:
@@ -26,10 +26,10 @@ def complain(text: str) -> None:
 
 def show(table: Table) -> None:
     drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
-    for i, name in enumerate(table.columns):
+    for i, name in enumerate(table.shown[0]):
         drawn.add_column(_plain(name), justify="right" if i else "left")
-    for row in table.rows:
-        drawn.add_row(*(_plain(cell_text(value)) for value in row))
+    for row in table.shown[1:]:
+        drawn.add_row(*map(_plain, row))
     # A narrow terminal should wrap lines, not cut digits.
     Console(width=1000).print(drawn)
     for note in table.notes:
@@ -37,10 +37,10 @@ def show(table: Table) -> None:
 
 
 @contextmanager
-def stages() -> Iterator[Callable[[str], None]]:
+def stages(*, spinner: bool) -> Iterator[Callable[[str], None]]:
     """A function that announces each stage: beside a spinner in a terminal, as lines in a log."""
     console = Console(stderr=True)
-    if not console.is_terminal:
+    if not (spinner and console.is_terminal):
         yield lambda stage: console.print(_plain(stage), soft_wrap=True)
         return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()

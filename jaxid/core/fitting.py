@@ -17,7 +17,10 @@ from jaxid.core.status import Status
 
 
 def fit(
-    model: Model, data: DataLike, method: Method | None = None, key: PRNGKeyArray | None = None
+    model: Model,
+    data: DataLike | Records,
+    method: Method | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
     """Estimate a model's parameters from one record or a list of them.
 
@@ -31,15 +34,7 @@ def fit(
         method: How to estimate. Each model has a default.
         key: A JAX random key, for methods that use randomness.
     """
-    if not isinstance(model, Model):
-        raise InputError(
-            f"The model must be a jaxid model such as jid.LinearModel, not {type(model).__name__}."
-        )
-    method = model.default_method() if method is None else method
-    if not isinstance(method, Method):
-        raise InputError(f"method must be one such as jid.MaximumLikelihood(), not {method!r}.")
-    if not model.space.names:
-        raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
+    method = chosen_method(model, method)
     records = as_records(data)
     result = _estimate(method, model, records, None if key is None else require_key(key))
 
@@ -50,6 +45,20 @@ def fit(
             model.check(model.params, records)
         warnings.warn(result.message, FitWarning, stacklevel=2)
     return result
+
+
+def chosen_method(model: Model, method: Method | None) -> Method:
+    """The method, or the model's default; raises `InputError` if there is nothing to fit."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be a jaxid model such as jid.LinearModel, not {type(model).__name__}."
+        )
+    method = model.default_method() if method is None else method
+    if not isinstance(method, Method):
+        raise InputError(f"method must be one such as jid.MaximumLikelihood(), not {method!r}.")
+    if not model.space.names:
+        raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
+    return method
 
 
 def require_key(key: Any) -> PRNGKeyArray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxid.core.coordinates import Bounds, blocked
+from jaxid.core.coordinates import Bounds, blocked, unit_scale
 from jaxid.core.errors import require_choice
 from jaxid.core.minimise import Objective, Search
 from jaxid.core.model import Method, Model
@@ -63,8 +63,12 @@ def fit_objective(
     found = search.minimise(objective, start, bounds, key)
 
     converged = found.status == Status.CONVERGED
-    on_bound = converged & blocked(found.x, bounds, found.local)
     nearer = jnp.where(bounds.nearest(found.x)[1] > 0, *bounds)
+    # A standard deviation that has run to 0 has no slope left to hold it against its bound.
+    arrived = jnp.abs(found.x - nearer) < 1e-8 * jnp.abs(start - nearer)
+    flat = unit_scale(found.local.information)
+    arrived &= (flat == 0) | (flat > jnp.abs(start - nearer))
+    on_bound = converged & (arrived | blocked(found.x, bounds, found.local))
     size = jnp.where(start == 0, 0, jnp.maximum(jnp.abs(start), jnp.abs(found.x)))
     uncertainty = assess(found.local.information, size, on_bound)
     status = jnp.where(converged & uncertainty.undetermined.any(), Status.INSEPARABLE, found.status)

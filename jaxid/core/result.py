@@ -146,12 +146,17 @@ class Fit(eqx.Module):
         """How the fit ended, as a word; an array of them for a batch; `status_code` under `jit`."""
         if is_traced(self.status_code):
             return self.status_code
-        return self._each(lambda fit: Status(int(fit.status_code)).name.lower())
+        words = np.array([status.name.lower() for status in Status])[np.asarray(self.status_code)]
+        return words if words.ndim else str(words)
 
     @property
     def message(self) -> Any:
         """The cause and remedy of a failure, and notes on bounds; an array of them for a batch."""
-        return self._each(explain)
+        if is_traced(self):
+            raise InputError("A fit has no text inside jit or vmap. Return the fit, then read it.")
+        known, shape = jax.device_get(self), np.shape(self.loglik)
+        texts = [explain(jax.tree.map(lambda x, i=i: x[i], known)) for i in np.ndindex(shape)]
+        return np.array(texts).reshape(shape) if shape else texts[0]
 
     def confint(self, level: float = 0.95) -> Interval:
         """Normal confidence intervals, cut off at the bounds and arranged like `params`."""
@@ -203,13 +208,6 @@ class Fit(eqx.Module):
                 f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
                 "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
             )
-
-    def _each(self, describe: Callable[["Fit"], str]) -> Any:
-        if is_traced(self):
-            raise InputError("A fit has no text inside jit or vmap. Return the fit, then read it.")
-        known, shape = jax.device_get(self), np.shape(self.loglik)
-        texts = [describe(jax.tree.map(lambda x, i=i: x[i], known)) for i in np.ndindex(shape)]
-        return np.array(texts).reshape(shape) if shape else texts[0]
 
 
 def _derive(function: Callable[[PyTree], PyTree], fit: Fit) -> Derived:

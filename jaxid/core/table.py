@@ -9,25 +9,40 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def cell_text(value: Any) -> str:
-    """A cell as it is shown: five significant digits, and a dash for no value."""
+def _text(value: Any, error: Any = None) -> str:
+    """A cell as it is shown: five significant digits or as many as its error allows, or a dash."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    if error is None or not 0 < error < math.inf:
+        return f"{value:.5g}" if isinstance(value, float) else str(value)
+    place = math.floor(math.log10(error)) - 1
+    if -6 <= place <= 3:
+        return f"{round(value, -place):z.{max(-place, 0)}f} ± {round(error, -place):.{max(-place, 0)}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
+
+
+def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[str]]:
+    """The header and the rows as text. A column "x ±" joins the column "x" before it."""
+    joined = {i - 1 for i in range(1, len(columns)) if columns[i] == f"{columns[i - 1]} ±"}
+    kept = [i for i in range(len(columns)) if i - 1 not in joined]
+    body = [[_text(row[i], row[i + 1] if i in joined else None) for i in kept] for row in rows]
+    return [[columns[i] for i in kept], *body]
 
 
 class Table(str):
     """A table that is also its own text. The first column names the rows."""
 
-    __slots__ = ("columns", "notes", "rows")
+    __slots__ = ("columns", "notes", "rows", "shown")
     columns: tuple[str, ...]
     rows: tuple[tuple[Any, ...], ...]
     notes: tuple[str, ...]
+    shown: list[list[str]]  # the header and the rows, as text
 
     def __new__(
         cls, columns: Sequence[str], rows: Sequence[Sequence[Any]], notes: Sequence[str] = ()
     ) -> Self:
-        cells = [list(columns), *([cell_text(value) for value in row] for row in rows)]
+        cells = _shown(columns, rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -35,7 +50,7 @@ class Table(str):
         ]
         table = super().__new__(cls, "\n".join([*lines, *([""] if notes else []), *notes]))
         table.columns, table.rows = tuple(columns), tuple(map(tuple, rows))
-        table.notes = tuple(notes)
+        table.notes, table.shown = tuple(notes), cells
         return table
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -56,11 +71,11 @@ class Table(str):
 
     def _repr_html_(self) -> str:
         def line(tag: str, values: Sequence[Any]) -> str:
-            cells = (f"<{tag}>{html.escape(cell_text(value))}</{tag}>" for value in values)
+            cells = (f"<{tag}>{html.escape(value)}</{tag}>" for value in values)
             return f"<tr>{''.join(cells)}</tr>"
 
-        body = "".join(line("td", row) for row in self.rows)
+        body = "".join(line("td", row) for row in self.shown[1:])
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return (
-            f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>{notes}"
+            f"<table><thead>{line('th', self.shown[0])}</thead><tbody>{body}</tbody></table>{notes}"
         )

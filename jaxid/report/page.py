@@ -9,7 +9,7 @@ import jinja2
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from jaxid.core.table import Table, cell_text
+from jaxid.core.table import Table
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(cell=cell_text, picture=_picture)
+    environment.filters.update(picture=_picture)
     environment.tests["table"] = lambda item: isinstance(item, Table)
     template = environment.get_template("page.html")
     return template.render(title=title, verdict=verdict, ok=ok, sections=sections, facts=facts)

@@ -17,6 +17,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#CC79A7",
     "#56B4E9",
 )
+PALETTE = BLUE, ORANGE, GREEN, RED, PURPLE, SKY
 INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
 _DRAWN = 2000
@@ -53,11 +54,17 @@ def label(panel: Axes, x: str, y: str, title: str = "") -> None:
 
 def legend(figure: Figure, axes: list[Axes]) -> None:
     """The first panel's legend, above the plot, where it hides nothing."""
-    style: dict[str, Any] = {"ncols": 4, "frameon": False, "fontsize": "small"}
+    entries = axes[0].get_legend_handles_labels()
+    if not entries[0]:
+        return
+    columns = int(np.clip(100 // (max(map(len, entries[1])) + 6), 1, 4))
+    style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
     if len(axes) > 1 and figure.get_constrained_layout() and len(figure.axes) == len(axes):
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", **style)
+        drawn = figure.legend(*entries, loc="outside upper right", **style)
     else:
-        axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), **style)
+        drawn = axes[0].legend(*entries, loc="lower right", bbox_to_anchor=(1, 1), **style)
+    for text in drawn.get_texts():
+        text.set_parse_math(False)
 
 
 def thinned(values: np.ndarray) -> np.ndarray:

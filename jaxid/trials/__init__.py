@@ -1,0 +1,1 @@
+"""Monte Carlo: many trials over cores, devices and clusters, with checkpoints."""

@@ -1,0 +1,142 @@
+"""Chunks of trials on this machine's cores and devices."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import islice
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from jaxid.trials.program import Program, Traced
+
+Batching = Literal["loop", "vmap"]
+Chunk = list[np.ndarray]  # the leaves of the results, each with a row for every trial
+
+# Trials on one device at a time, unless the memory budget allows fewer.
+_CAPACITY = {"loop": 256, "vmap": 4096}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the user asked of the batching."""
+
+    n: int
+    chunk: int | None
+    memory: float
+    batching: Batching | None
+
+
+def batched(program: Program, batching: Batching, devices: tuple[Any, ...]) -> Any:
+    """A jitted function of (constants, arguments of many trials, trials wanted on each device)."""
+
+    def on_device(constants: Any, arguments: PyTree, count: Int[Array, " 1"]) -> list[Array]:
+        if batching == "vmap":
+            return jax.vmap(partial(program, constants))(arguments)
+
+        # The loop's length is a value, so that a short chunk neither compiles nor wastes work.
+        def step(i: Array, results: list[Array]) -> list[Array]:
+            found = program(constants, jax.tree.map(lambda column: column[i], arguments))
+            return jax.tree.map(
+                partial(lax.dynamic_update_index_in_dim, index=i, axis=0), results, found
+            )
+
+        capacity = len(jax.tree.leaves(arguments)[0])
+        blank = [jnp.zeros((capacity, *v.aval.shape), v.aval.dtype) for v in program.jaxpr.outvars]
+        return lax.fori_loop(0, count[0], step, blank)
+
+    if len(devices) == 1:
+        return jax.jit(on_device)
+    mesh, split = Mesh(np.array(devices), "trials"), PartitionSpec("trials")
+    specs = PartitionSpec(), split, split
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    )
+
+
+_batched = lru_cache(maxsize=16)(batched)
+
+
+def cores() -> int:
+    """The cores that this process may use, which under a batch scheduler are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner:
+    """A trial compiled for the local devices, at a size that fits the memory budget."""
+
+    def __init__(self, traced: Traced, argument: PyTree, plan: Plan) -> None:
+        devices, on_cpu = tuple(jax.local_devices()), jax.default_backend() == "cpu"
+        self.batching = plan.batching or ("loop" if on_cpu else "vmap")
+        self.traced, self.devices = traced, len(devices)
+        # On an accelerator, a second thread prepares the next chunk.
+        threads = -(-cores() // self.devices) if on_cpu else 2
+        function = _batched(traced.program, self.batching, devices)
+
+        def compile_for(capacity: int) -> float:
+            """Returns the bytes that one call needs on each device."""
+            self.capacity = capacity
+            sample = self._spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], argument))
+            self.compiled = function.lower(traced.constants, *sample).compile()
+            use = self.compiled.memory_analysis()
+            return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
+
+        leaves = [*traced.shapes, *jax.tree.leaves(argument)]
+        each = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+        capacity = min(_CAPACITY[self.batching], int(plan.memory / (2 * threads * each)))
+        if self.batching == "vmap":
+            capacity = min(capacity, -(-plan.n // self.devices))
+        needed = compile_for(-(-plan.chunk // self.devices) if plan.chunk else max(capacity, 1))
+        if self.batching == "vmap" and not plan.chunk and threads * needed > plan.memory:
+            needed = compile_for(max(int(self.capacity * plan.memory / (threads * needed)), 1))
+        self.threads = int(np.clip(plan.memory // needed, 1, threads))
+
+    def chunk_size(self, n: int) -> int:
+        """Loops take small chunks, so that the threads finish together and progress shows."""
+        share = -(-n // (32 * self.threads * self.devices))
+        return self.devices * min(self.capacity, share if self.batching == "loop" else n)
+
+    def __call__(self, arguments: PyTree) -> Chunk:
+        """The results of any number of trials."""
+        n, most, parts = len(jax.tree.leaves(arguments)[0]), self.capacity * self.devices, []
+        for first in range(0, n, most):
+            spread, counts = self._spread(take(arguments, range(first, min(first + most, n))))
+            wanted = (np.arange(self.capacity) < counts[:, None]).ravel()
+            found = self.compiled(self.traced.constants, spread, counts)
+            parts.append([np.asarray(leaf)[wanted] for leaf in found])
+        return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
+
+    def _spread(self, arguments: PyTree) -> tuple[PyTree, np.ndarray]:
+        """An even share of the trials for each device, padded with repeats, and their counts."""
+        n = len(jax.tree.leaves(arguments)[0])
+        edges = np.arange(self.devices + 1) * n // self.devices
+        rows = np.minimum(edges[:-1, None] + np.arange(self.capacity), n - 1).ravel()
+        return jax.tree.map(lambda leaf: leaf[rows], arguments), np.diff(edges)
+
+    def run(self, arguments: PyTree, spans: Iterable[range]) -> Iterator[tuple[range, Chunk]]:
+        """Each span's results as it finishes. Few are under way at once, so memory stays flat."""
+        waiting, running = iter(spans), dict[Future[Chunk], range]()
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            while True:
+                for span in islice(waiting, 2 * self.threads - len(running)):
+                    running[pool.submit(self, take(arguments, span))] = span
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def take(arguments: PyTree, span: range) -> PyTree:
+    """The rows of some trials."""
+    return jax.tree.map(lambda leaf: leaf[span.start : span.stop], arguments)

@@ -1,0 +1,116 @@
+"""The named numbers in the stacked results of a study."""
+
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxid.core.errors import InputError, suggest
+from jaxid.core.params import entry_names, leaf_name
+from jaxid.core.result import Derived, Fit
+
+
+class Quantity(NamedTuple):
+    """One number from every trial."""
+
+    values: np.ndarray
+    usable: np.ndarray  # finite, and from no fit that failed
+    own_name: str  # without the place of its fit in the result
+    stderr: np.ndarray | None = None
+    interval: tuple[np.ndarray, np.ndarray] | None = None  # each trial's own, at 95%
+
+
+def _parts(results: PyTree) -> list[tuple[tuple, object]]:
+    return jax.tree.leaves_with_path(results, is_leaf=lambda x: isinstance(x, Fit | Derived))
+
+
+def _columns(tree: PyTree, bare: str) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, jax.Array | np.ndarray):
+            names = entry_names(leaf_name(path) if path else bare, leaf.shape[1:])
+            for name, values in zip(names, np.asarray(leaf).reshape(len(leaf), -1).T, strict=True):
+                if np.iscomplexobj(values):
+                    columns |= {f"{name}.real": values.real, f"{name}.imag": values.imag}
+                else:
+                    columns[name] = values.astype(float)
+    return columns
+
+
+def causes(results: PyTree) -> np.ndarray:
+    """Why each trial failed, or "": the status of its first failed fit, or else "non_finite"."""
+    finite = np.all([np.isfinite(q.values) for q in quantities(results).values()], axis=0)
+    found = np.where(finite, "", "non_finite")
+    for _, part in reversed(_parts(results)):
+        if isinstance(part, Fit):
+            found = np.where(part.ok, found, part.status)
+    return found
+
+
+def quantities(results: PyTree) -> dict[str, Quantity]:
+    """Every free parameter of every fit, every derived value and every plain number, by name."""
+    parts, found = _parts(results), {}
+    fits = [part for _, part in parts if isinstance(part, Fit)]
+    # Nothing says which fit a plain number came from, so it counts only if all are ok.
+    all_ok = np.all([fit.ok for fit in fits], axis=0)
+    for path, part in parts:
+        place = leaf_name(path) if path else "value"
+        if not isinstance(part, Fit | Derived):
+            for name, values in _columns(part, place).items():
+                found[name] = Quantity(values, all_ok & np.isfinite(values), name)
+            continue
+        is_fit = isinstance(part, Fit)
+        trees = part.params if isinstance(part, Fit) else part.value, part.stderr, *part.confint()
+        value, error, lower, upper = (_columns(tree, "p" if is_fit else place) for tree in trees)
+        ok = np.asarray(part.ok) if isinstance(part, Fit) else all_ok
+        for name in part.names if isinstance(part, Fit) else value:
+            # A tuple's places say nothing, so they enter a name only to keep it unique.
+            placed = path and (not re.fullmatch(r"p(\[\d+\])+", place) or name in found)
+            full = f"{place}.{name}" if placed and not name.startswith(place + "[") else name
+            full = name if name == place and not is_fit else full
+            usable, interval = ok & np.isfinite(value[name]), (lower[name], upper[name])
+            found[full] = Quantity(value[name], usable, name, error[name], interval)
+    return found
+
+
+def true_values(truth: PyTree, results: PyTree) -> dict[str, float]:
+    """The truth of each quantity that has one. A parameter's name serves every fit that has it."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"^(p|value)(?=\[|$)", "", name.replace("][", ","))
+
+    try:
+        batch = jax.tree.map(lambda x: x if callable(x) else np.asarray(x, float)[None], truth)
+    except (TypeError, ValueError):
+        raise InputError(f"truth must hold numbers, not {truth!r}.") from None
+    given = {name: float(values[0]) for name, values in _columns(batch, "value").items()}
+    loose, found = {plain(name): value for name, value in given.items()}, quantities(results)
+    known = [name for full, q in found.items() for name in (full, q.own_name)]
+    known += [
+        n for _, p in _parts(results) if isinstance(p, Fit) for n in p.model.space.layout.names
+    ]
+    for name in given:
+        if plain(name) not in map(plain, known):
+            raise InputError(f"The trials have no quantity {name!r}. {suggest(name, found)}")
+    matches = {
+        name: given.get(name, loose.get(plain(name), loose.get(plain(q.own_name))))
+        for name, q in found.items()
+    }
+    return {name: value for name, value in matches.items() if value is not None}
+
+
+def alike(first: PyTree, second: PyTree) -> bool:
+    """Whether two sets of results agree as far as an optimiser's tolerance allows."""
+    for a, b in zip(quantities(first).values(), quantities(second).values(), strict=True):
+        slack = 1e-7 * np.abs(a.values) + (
+            0 if a.stderr is None else 1e-3 * np.nan_to_num(a.stderr)
+        )
+        if (a.usable != b.usable).any() or (np.abs(a.values - b.values) > slack)[a.usable].any():
+            return False
+        if a.stderr is not None and b.stderr is not None:
+            errors = a.stderr[a.usable], b.stderr[a.usable]
+            if not np.allclose(*errors, rtol=1e-4, atol=0, equal_nan=True):
+                return False
+    return True

@@ -1,0 +1,126 @@
+"""The kinds of study: any trial, a bootstrap, and a fit of each record."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxid.core.data import Data
+from jaxid.core.errors import InputError, require_count
+from jaxid.core.fitting import chosen_method, fit
+from jaxid.core.model import Method, Model
+from jaxid.core.records import DataLike, Record, Records, as_list, as_records
+from jaxid.core.result import Fit
+from jaxid.trials.devices import Batching
+from jaxid.trials.engine import Engine
+from jaxid.trials.program import digest, trace
+from jaxid.trials.quantities import true_values
+from jaxid.trials.study import Study
+
+
+def monte_carlo(
+    trial: Callable[[PRNGKeyArray], PyTree],
+    n: int,
+    seed: int = 0,
+    chunk: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+    *,
+    truth: PyTree = None,
+    memory: float = Engine.memory,
+    batching: Batching | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run `trial` `n` times. Number `i` gets `fold_in(key(seed), i)`, wherever it runs.
+
+    Args:
+        trial: A function of a key that JAX can trace. It returns a `Fit`, a `Derived`, arrays,
+            or any pytree of them.
+        n: The number of trials.
+        seed: The source of all randomness.
+        chunk: The trials in one piece of work. By default it follows from `n` and `memory`.
+        checkpoint: A folder for finished chunks. The same call resumes from it, with any `n`.
+        client: A `dask.distributed.Client` whose workers run the chunks.
+        truth: True values for the summary, arranged like the parameters or the result.
+        memory: The bytes that trials under way may take on each device.
+        batching: "loop" or "vmap". By default a CPU loops and other devices vectorise.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+    """
+    if not callable(trial):
+        raise InputError(f"trial must be a function of a key, not {type(trial).__name__}.")
+    engine, n = Engine(chunk, checkpoint, client, memory, batching, progress), require_count("n", n)
+    function, numbers = partial(_numbered, trial, _seed_data(seed)), np.arange(n, dtype=np.uint32)
+    if truth is not None:  # a misspelt name shows before the long wait
+        shapes = trace(function, numbers[0]).result
+        true_values(truth, jax.tree.map(lambda s: np.zeros((1, *s.shape), s.dtype), shapes))
+    return Study(engine.map(function, numbers, {"seed": int(seed)}), truth)
+
+
+def _seed_data(seed: int) -> np.ndarray:
+    if require_count("seed", seed, 0) >= 2**63:
+        raise InputError(f"seed must be below 2**63, not {seed}.")
+    return np.asarray(jax.random.key_data(jax.random.key(int(seed))))
+
+
+def _numbered(trial: Callable[[PRNGKeyArray], PyTree], seed: np.ndarray, number: Array) -> PyTree:
+    return trial(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed)), number))
+
+
+@partial(jax.jit, static_argnums=2)
+def simulate_and_fit(
+    system: Model, model: Model, method: Method | None, data: DataLike, key: PRNGKeyArray
+) -> Fit:
+    """Fit `model` to a sample of `system` at its own values, with the rows and gaps of `data`."""
+    sample_key, fit_key = jax.random.split(key)
+    drawn = as_list(system.sample(system.params, data, sample_key))
+    pairs = zip(drawn, as_list(data), strict=True)
+    gapped = [new.with_outputs(jnp.where(old.observed, new.y, jnp.nan)) for new, old in pairs]
+    return fit(model, gapped, method, fit_key)
+
+
+def bootstrap(fitted: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings: Any) -> Study:
+    """A parametric bootstrap: refit `n` samples of the fitted model, starting at its estimates.
+
+    The samples have the times, inputs and gaps of `data`. `settings` are those of `monte_carlo`.
+    The estimates are the study's truth, and its `interval()` is the percentile interval.
+    """
+    if not isinstance(fitted, Fit) or np.ndim(fitted.loglik):
+        raise InputError("bootstrap takes one fit, as jid.fit returns it, and then its data.")
+    if not np.isfinite(fitted.loglik):
+        raise InputError(f"This fit has no model to sample from. {fitted.message}")
+    model = fitted.model.starting_at(fitted.params)
+    trial = partial(simulate_and_fit, model, model, fitted.method, as_list(data))
+    return monte_carlo(trial, n, seed, **{"truth": fitted.params} | settings)
+
+
+def fit_each(
+    model: Model, data: Sequence[Data], method: Method | None = None, seed: int = 0, **settings: Any
+) -> Study:
+    """Fit the model to each record separately. `results` is a batch of fits in the same order.
+
+    `settings` are those of `monte_carlo`. Records of similar length share one compiled program.
+    """
+    truth, records, parts = settings.pop("truth", None), as_records(data), []
+    engine = Engine(**settings)
+    function = partial(_fit_record, model, chosen_method(model, method), _seed_data(seed))
+    identity = {"seed": int(seed), "set of records": digest(records)}
+    for place, (stack, members) in enumerate(zip(records.stacks, records.members, strict=True)):
+        rows = jax.tree.map(
+            np.asarray if len(members) > 1 else lambda x: np.asarray(x)[None], stack
+        )
+        folder = None if engine.checkpoint is None else Path(engine.checkpoint, f"group-{place}")
+        parts.append(replace(engine, checkpoint=folder).map(function, rows, identity))
+    order = np.argsort(np.concatenate(records.members))
+    return Study(jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts), truth)
+
+
+def _fit_record(model: Model, method: Method, seed: np.ndarray, record: Record) -> Fit:
+    alone = Records((record._replace(index=0 * record.index),), ((0,),))
+    return _numbered(lambda key: fit(model, alone, method, key), seed, record.index)
