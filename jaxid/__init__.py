@@ -10,17 +10,23 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+from jaxid.core.comparison import compare
 from jaxid.core.data import Data
 from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.fitting import fit
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Method, Model, Prediction
 from jaxid.core.params import Param
+from jaxid.core.prediction_error import PredictionError
+from jaxid.core.profile import loss_slices, profile
 from jaxid.core.result import Derived, Fit
 from jaxid.core.table import Table
 from jaxid.io.reading import read
+from jaxid.linear.black_box import StateSpace, suggest_order
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
+from jaxid.linear.responses import frequency_response, impulse_response, step_response
+from jaxid.linear.roots import poles, zeros
 from jaxid.linear.states import States
 from jaxid.trials import inputs
 from jaxid.trials.studies import bootstrap, fit_each, monte_carlo
@@ -42,16 +48,27 @@ __all__ = [
     "Model",
     "Param",
     "Prediction",
+    "PredictionError",
+    "StateSpace",
     "States",
     "Study",
     "Table",
     "bootstrap",
+    "compare",
     "fit",
     "fit_each",
+    "frequency_response",
+    "impulse_response",
     "inputs",
+    "loss_slices",
     "monte_carlo",
     "plot",
+    "poles",
+    "profile",
     "read",
+    "step_response",
+    "suggest_order",
+    "zeros",
 ]
 
 

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, stats
+from scipy import linalg, stats
 
 import jaxid as jid
+
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class Step(NamedTuple):
@@ -59,7 +61,10 @@ class Joint:
 
 
 def quadrature(function, start, end):
-    return integrate.quad_vec(function, start, end, epsabs=1e-14, epsrel=1e-13)[0]
+    """Gauss-Legendre, which is exact to rounding for these exponentials over one interval."""
+    half = (end - start) / 2
+    nodes = start + half * (1 + NODES)
+    return half * sum(w * function(s) for s, w in zip(nodes, WEIGHTS, strict=True))
 
 
 def sampled(A, B, Q, h):

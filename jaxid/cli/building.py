@@ -1,18 +1,25 @@
 """The objects that a config's tables describe."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
+import optax
 
-from jaxid.cli.schema import DataSection, ModelSection, dotted
+from jaxid.cli.schema import DataSection, MethodSection, ModelSection, dotted
 from jaxid.cli.source import load_source
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError, suggest
-from jaxid.core.model import Model
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.model import Method, Model
 from jaxid.core.params import leaf_name
+from jaxid.core.prediction_error import PredictionError
 from jaxid.core.records import as_list
 from jaxid.io.reading import read
+from jaxid.linear.black_box import StateSpace
+
+_adam = cache(optax.adam)  # the same object, so that a sweep does not compile it again
 
 
 def build_data(section: DataSection) -> list[Data]:
@@ -20,8 +27,22 @@ def build_data(section: DataSection) -> list[Data]:
 
 
 def build_model(section: ModelSection) -> Model:
+    if section.source is None:
+        return StateSpace(**section.arguments())
     model = load_model(section.source)
+    if not section.start:
+        return model
     return model.starting_at(with_values(model, section.start, "model.start"))
+
+
+def build_method(section: MethodSection) -> Method:
+    search = section.model_dump(include={"optimizer", "starts", "max_iterations", "tolerance"})
+    if section.optimizer == "adam":
+        search["optimizer"] = _adam(section.learning_rate or 0.05)
+    if section.kind == "maximum_likelihood":
+        return MaximumLikelihood(**search, covariance=section.covariance)
+    criterion = build_function(section.loss) or section.criterion
+    return PredictionError(section.horizon, criterion, **search)  # type: ignore[arg-type]
 
 
 def load_model(source: str) -> Model:

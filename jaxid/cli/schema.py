@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import optax
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -14,9 +13,6 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
-
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method
 
 
 def _whole(value: Any) -> Any:
@@ -74,32 +70,68 @@ class DataSection(Section):
 
 
 class ModelSection(Section):
-    source: Located
+    source: Located | None = None
+    kind: Literal["state_space"] | None = None
+    order: Count | None = None
+    horizon: Count | None = None
+    feedthrough: bool = False
+    offset: bool = False
+    disturbance: bool = True
     derived: Located | None = None
     start: dict[str, Any] = {}
 
+    @model_validator(mode="after")
+    def _own_keys(self) -> "ModelSection":
+        if (self.source is None) == (self.kind is None):
+            raise ValueError("give either source or kind")
+        own = ["kind", "derived", *_MODEL_KEYS[self.kind]]
+        others = (key for key in ModelSection.model_fields if key not in own)
+        self.refuse(
+            others, "to a model from a source" if self.kind is None else f"to {self.kind!r}"
+        )
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """What was given for the model of this `kind`."""
+        return self.model_dump(include=set(_MODEL_KEYS[self.kind]), exclude_defaults=True)
+
+
+_MODEL_KEYS = {
+    None: ("source", "start"),
+    "state_space": ("order", "horizon", "feedthrough", "offset", "disturbance"),
+}
+
 
 class MethodSection(Section):
-    kind: Literal["maximum_likelihood"] = "maximum_likelihood"
+    kind: Literal["maximum_likelihood", "prediction_error"] = "maximum_likelihood"
     optimizer: Literal["lbfgs", "nelder_mead", "adam"] = "lbfgs"
     learning_rate: Positive | None = None
     starts: Count = 1
     max_iterations: Count | None = None
     tolerance: Positive = 1e-6
     covariance: Literal["information", "hessian", "sandwich"] = "information"
+    horizon: Count | list[Count] | Literal["simulation"] = 1
+    criterion: Literal["likelihood", "determinant"] = "likelihood"
+    loss: Located | None = None
 
     @model_validator(mode="after")
-    def _rate_needs_adam(self) -> "MethodSection":
+    def _own_keys(self) -> "MethodSection":
         if self.learning_rate is not None and self.optimizer != "adam":
             raise ValueError('learning_rate applies only to optimizer = "adam"')
+        if self.loss is not None:
+            self.refuse(["criterion"], "with a loss of one's own")
+        maximum = self.kind == "maximum_likelihood"
+        self.refuse(
+            ["horizon", "criterion", "loss"] if maximum else ["covariance"], f"to {self.kind!r}"
+        )
         return self
 
-    def build(self) -> Method:
-        adam = self.optimizer == "adam"
-        optimizer = optax.adam(self.learning_rate or 0.05) if adam else self.optimizer
-        return MaximumLikelihood(
-            optimizer, self.starts, self.max_iterations, self.tolerance, covariance=self.covariance
-        )
+
+class ReportSection(Section):
+    loss: bool = False
+    profile: bool = False
+    responses: bool = False
+    rivals: Annotated[list[Located], BeforeValidator(_listed)] = []
 
 
 class InputSection(Section):
@@ -161,12 +193,14 @@ class Config(Section):
     model: ModelSection | None = None
     method: MethodSection = MethodSection()
     study: StudySection | None = None
+    report: ReportSection = ReportSection()
 
     @model_validator(mode="after")
     def _tables_of_the_task(self) -> "Config":
-        needed, optional = {"fit": (["data", "model"], ["method"]), "study": (["study"], [])}[
-            self.task
-        ]
+        needed, optional = {
+            "fit": (["data", "model"], ["method", "report"]),
+            "study": (["study"], []),
+        }[self.task]
         reason = f"to task = {self.task!r}"
         if self.task == "study" and self.study is not None:
             if self.study.trial is not None:

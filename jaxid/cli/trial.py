@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxid.cli.building import build_data, build_function, build_model, load_model, with_values
+from jaxid.cli.building import (
+    build_data,
+    build_function,
+    build_method,
+    build_model,
+    load_model,
+    with_values,
+)
 from jaxid.cli.schema import Config, InputSection, StudySection, dotted
 from jaxid.core.data import Data, replaced
 from jaxid.core.errors import InputError
@@ -37,9 +44,13 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
     assert config.model is not None
     model, derived = build_model(config.model), build_function(config.model.derived)
     system = model if study.system is None else load_model(study.system)
+    if not system.space.names:
+        raise InputError(
+            "This model has no values to sample from. Name one that has in study.system."
+        )
     system = system.starting_at(with_values(system, study.truth, "study.truth"))
     truth = named_entries(system.params, "p")
-    same_parameters = set(model.space.layout.names) <= set(truth)
+    same_parameters = bool(model.space.names) and set(model.space.layout.names) <= set(truth)
     truth = {name: value for name, value in truth.items() if name in model.space.names}
     if derived is not None and same_parameters:
         truth |= named_entries(_named(derived, system.params))
@@ -47,7 +58,7 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
     records = [_blank(study)] if config.data is None else build_data(config.data)
     generators = tuple(_generator(section, study) for section in study.inputs)
     return partial(
-        _trial, config.method.build(), derived, generators, system, model, records
+        _trial, build_method(config.method), derived, generators, system, model, records
     ), truth
 
 

@@ -62,8 +62,13 @@ def unit_scale(information: Float[Array, "k k"]) -> Vector:
     return jnp.where(curvature > 0, 1 / jnp.sqrt(jnp.where(curvature > 0, curvature, 1)), 0)
 
 
-def local_chart(x: Vector, bounds: Bounds, local: Sensitivity, n_obs: Int[Array, ""]) -> Chart:
-    """Coordinates around `x` in which the loss per observation has about unit curvature."""
+def local_chart(
+    x: Vector, bounds: Bounds, local: Sensitivity, n_obs: Int[Array, ""], redundancy: int
+) -> Chart:
+    """Coordinates around `x` in which the loss per observation has about unit curvature.
+
+    They leave out the `redundancy` directions in which the loss is constant by design.
+    """
     error = unit_scale(local.information)
     gap, inward = bounds.nearest(x)
     bounded = jnp.isfinite(gap) & (error > 0)
@@ -89,6 +94,7 @@ def local_chart(x: Vector, bounds: Bounds, local: Sensitivity, n_obs: Int[Array,
     steepness = jnp.sum((local.gradient * slope * scale) ** 2) / n_obs
     values, vectors = jnp.linalg.eigh(curvature * outer(scale, scale))
     values = jnp.abs(values) + jnp.clip(_DAMPING * steepness, 1e-12, _DAMPING)
+    values = jnp.where(jnp.arange(len(x)) < redundancy, jnp.inf, values)
     # The symmetric root does not depend on the eigenvectors' signs or order.
     basis = scale[:, None] * (vectors * jnp.sqrt(n_obs / values)[None, :]) @ vectors.T
     amplitude = jnp.where(bounded, inward * size, 0)
@@ -101,14 +107,41 @@ def blocked(x: Vector, bounds: Bounds, local: Sensitivity) -> Bool[Array, " k"]:
     return inward * local.gradient > gap * jnp.abs(diagonal(local.information))
 
 
-def distance_to_minimum(x: Vector, bounds: Bounds, local: Sensitivity) -> Float[Array, ""]:
-    """The length, in standard errors, of the Newton step that respects the bounds."""
+class Newton(NamedTuple):
+    """The Newton step that respects the bounds."""
+
+    step: Vector
+    slope: Vector  # the gradient in the directions that are free, in standard errors
+    whitener: Float[Array, "k k"]  # takes a gradient to that form
+    distance: Float[Array, ""]  # the length of the step, in standard errors
+
+
+def newton(x: Vector, bounds: Bounds, local: Sensitivity) -> Newton:
     held = blocked(x, bounds, local)
     scale = jnp.where(held, 0, unit_scale(local.information))
     values, vectors = jnp.linalg.eigh(local.information * outer(scale, scale))
-    interior = matvec(vectors.T, local.gradient * scale) ** 2 / (jnp.abs(values) + 1e-12)
+    whitener = vectors.T * outer(1 / jnp.sqrt(jnp.abs(values) + 1e-12), scale)
+    slope = matvec(whitener, local.gradient)
     at_bounds = jnp.where(held, 2 * jnp.abs(local.gradient) * bounds.nearest(x)[0], 0)
-    return jnp.sqrt(jnp.sum(interior) + jnp.sum(at_bounds))
+    distance = jnp.sqrt(jnp.sum(slope**2) + jnp.sum(at_bounds))
+    return Newton(-matvec(whitener.T, slope), slope, whitener, distance)
+
+
+def at_corner(
+    here: Newton, local: Sensitivity, beyond: Vector
+) -> tuple[Float[Array, ""], Sensitivity]:
+    """The distance left if the loss has a corner between here and the gradient just `beyond`.
+
+    A corner is a minimum when some average of the gradients on its two sides vanishes. With the
+    distance comes a local model that is stiff across the corner, for a search along it.
+    """
+    across = beyond - local.gradient
+    jump = matvec(here.whitener, across)
+    size = jnp.maximum(jnp.vdot(jump, jump), 1e-30)
+    share = jnp.clip(-jnp.vdot(here.slope, jump) / size, 0, 1)
+    distance = jnp.where(share > 0, jnp.linalg.norm(here.slope + share * jump), here.distance)
+    stiff = local.information + 1e8 * outer(across, across) / size
+    return distance, local._replace(gradient=local.gradient + share * across, information=stiff)
 
 
 def scatter(x: Vector, bounds: Bounds, normal: Vector) -> Vector:

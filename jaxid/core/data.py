@@ -137,14 +137,15 @@ def extend(
     )
 
 
-def subdivided(data: Data, parts: int) -> Data:
-    """Rows without measurements that split each interval into `parts`, with the inputs held."""
-    if parts < 2:
-        return data
+def subdivided(data: Data, parts: int, interpolate: bool) -> Data:
+    """Rows without measurements that split each interval into `parts`, without `sigma`."""
+    if parts < 2 or len(data) < 2:
+        return replaced(data, deviation=None)
     position = np.arange((len(data) - 1) * parts + 1) / parts
     t = np.interp(position, np.arange(len(data)), data.t)
     y = np.full((len(t), len(data.outputs)), np.nan)
-    u = np.asarray(data.u)[position.astype(int)]
+    u, row = np.asarray(data.u), position.astype(int)
+    u = u[row] + interpolate * (position - row)[:, None] * np.diff(u, axis=0, append=u[-1:])[row]
     return Data(y, u, t, outputs=data.outputs, inputs=data.inputs)
 
 
@@ -166,11 +167,16 @@ def _channels(name: str, value: Numbers) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
+def default_names(letter: str, count: int) -> tuple[str, ...]:
+    """y for one channel, and y1, y2, … for several."""
+    return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
+
+
 def _names(
     argument: str, names: str | Sequence[str] | None, letter: str, count: int
 ) -> tuple[str, ...]:
     if names is None:
-        return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
+        return default_names(letter, count)
     names = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(names) != count:
         raise InputError(

@@ -29,7 +29,8 @@ class _Point(NamedTuple):
     gradient: Vector
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -62,7 +63,7 @@ def _line_search(loss: Loss, start: _Point, direction: Vector, wolfe: bool) -> t
         shorter = jnp.where(short > 0, (short + long) / 2, step * jnp.clip(parabola, 0.1, 0.5))
         step = jnp.where(jnp.isinf(long), 4 * step, shorter)
         done = (low & flat) | jnp.all(direction == 0)
-        return trials + 1, step, short, long, _choose(low, point, best), done
+        return trials + 1, step, short, long, choose(low, point, best), done
 
     state = (0, jnp.ones(()), jnp.zeros(()), jnp.array(jnp.inf), start, jnp.array(False))
     state = lax.while_loop(lambda state: (state[0] < _TRIALS) & ~state[-1], attempt, state)
@@ -87,7 +88,7 @@ def follow_gradient(
         point, best, direction, memory, (iterations, losses), _ = state
         opening = jnp.isinf(point.value)
         point, moved = _line_search(loss, point, direction, wolfe=default)
-        best = point if default else _choose(point.value <= best.value, point, best)
+        best = point if default else choose(point.value <= best.value, point, best)
         iterations += moved & ~opening
         z, value, gradient = point
         direction, memory = optimizer.update(
@@ -126,10 +127,10 @@ def nelder_mead(
         tests = [reflected < values[0], reflected < values[-2], reflected < values[-1]]
         length = jnp.select(tests, [2.0, 1.0, 0.5], -0.5)
         value = lax.cond(length == 1, lambda _: reflected, finite_loss, centre + length * away)
-        length, value = _choose(value < reflected, (length, value), (1.0, reflected))
+        length, value = choose(value < reflected, (length, value), (1.0, reflected))
         shrink = ~(value < values[-1])
         moved = simplex.at[-1].set(centre + length * away)
-        return _choose(shrink, (simplex + simplex[:1]) / 2, moved), values.at[-1].set(value), shrink
+        return choose(shrink, (simplex + simplex[:1]) / 2, moved), values.at[-1].set(value), shrink
 
     def iterate(state: Any) -> Any:
         simplex, values, stale, (iterations, losses), _ = state
@@ -139,7 +140,7 @@ def nelder_mead(
         wide = jnp.max(jnp.ptp(simplex, axis=0)) > tolerance
         going = wide & (iterations < until) & jnp.isfinite(values[0])
         progress = Progress(iterations + going, losses.at[iterations].set(values[0]))
-        return *_choose(going, move(simplex, values), (simplex, values, stale)), progress, going
+        return *choose(going, move(simplex, values), (simplex, values, stale)), progress, going
 
     # A run without iterations, or from a start without a loss, stays at the origin.
     width = jnp.where(

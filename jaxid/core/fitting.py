@@ -1,6 +1,7 @@
 """`fit`: the checks and warnings around a compiled estimator."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxid.core.arrays import is_traced
 from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.model import Method, Model
-from jaxid.core.records import DataLike, Records, as_records
+from jaxid.core.records import DataLike, Records, as_list, as_records
 from jaxid.core.result import Fit
 from jaxid.core.status import Status
 
@@ -36,19 +37,24 @@ def fit(
     """
     method = chosen_method(model, method)
     records = as_records(data)
+    model = model.shaped_for(records)
+    if not model.space.names:
+        raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
     result = _estimate(method, model, records, None if key is None else require_key(key))
 
     if not is_traced(result) and int(result.status_code) != Status.CONVERGED:
         if int(result.n_obs) == 0:
             raise InputError("Every output value is missing, so there is nothing to fit.")
         if int(result.status_code) == Status.NON_FINITE_START:
-            model.check(model.params, records)
+            model.check(result.model.params, records)
         warnings.warn(result.message, FitWarning, stacklevel=2)
-    return result
+    if isinstance(data, Records):
+        return result
+    return replace(result, outputs=as_list(data)[0].outputs, inputs=as_list(data)[0].inputs)
 
 
 def chosen_method(model: Model, method: Method | None) -> Method:
-    """The method, or the model's default; raises `InputError` if there is nothing to fit."""
+    """The method, or the model's default; raises `InputError` if either is not one."""
     if not isinstance(model, Model):
         raise InputError(
             f"The model must be a jaxid model such as jid.LinearModel, not {type(model).__name__}."
@@ -56,8 +62,6 @@ def chosen_method(model: Model, method: Method | None) -> Method:
     method = model.default_method() if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method must be one such as jid.MaximumLikelihood(), not {method!r}.")
-    if not model.space.names:
-        raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
     return method
 
 
@@ -73,4 +77,4 @@ def require_key(key: Any) -> PRNGKeyArray:
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(method: Method, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
-    return method.estimate(model, records, key)
+    return method.estimate(model.started_for(records), records, key)

@@ -25,6 +25,7 @@ class Residuals(NamedTuple):
     value: Float[Array, "*rows ny"]
     covariance: Float[Array, "*rows ny ny"]
     observed: Bool[Array, "*rows ny"]
+    rest: Float[Array, "*rows"] | None = None  # any part of −log L that is not their density
 
 
 def whitener(residuals: Residuals) -> Float[Array, "*rows ny ny"]:
@@ -35,8 +36,16 @@ def whitener(residuals: Residuals) -> Float[Array, "*rows ny ny"]:
     return jnp.where(usable, lax.rsqrt(jnp.where(usable, variance, 1)), 0)[..., None] * T
 
 
+def independent(terms: Float[Array, "k *rows"]) -> Float[Array, "k k"]:
+    """The covariance of a sum of independent terms with mean 0."""
+    flat = terms.reshape(len(terms), -1)
+    return flat @ flat.T
+
+
 def gaussian_sensitivity(
-    residuals: Callable[[Float[Array, " k"]], Sequence[Residuals]], free: Float[Array, " k"]
+    residuals: Callable[[Float[Array, " k"]], Sequence[Residuals]],
+    free: Float[Array, " k"],
+    variability: Callable[[Float[Array, "k *rows"]], Float[Array, "k k"]] = independent,
 ) -> Sensitivity:
     """I = Σ ∂εᵀ F⁻¹ ∂ε + ½ tr(F⁻¹ ∂F F⁻¹ ∂F), for residuals ε with covariance F."""
     residuals = jax.jit(residuals)
@@ -50,13 +59,16 @@ def gaussian_sensitivity(
         for W, error, change in zip(whiteners, whitened, changes, strict=True):
             mean, spread = matvec(W, change.value), congruence(W, change.covariance)
             slope = error * (mean - matvec(spread, error) / 2) + diagonal(spread) / 2
-            columns.append((mean.ravel(), spread.ravel(), jnp.sum(slope, axis=-1).ravel()))
+            slope = jnp.sum(slope, axis=-1) + (0 if change.rest is None else change.rest)
+            columns.append((mean.ravel(), spread.ravel(), slope))
         return columns
 
     # One direction at a time, so that only these columns grow with the number of parameters.
     columns = lax.map(along, jnp.eye(len(free)))
     terms = [
-        Sensitivity(jnp.sum(slope, 1), mean @ mean.T + spread @ spread.T / 2, slope @ slope.T)
+        Sensitivity(
+            jax.vmap(jnp.sum)(slope), mean @ mean.T + spread @ spread.T / 2, variability(slope)
+        )
         for mean, spread, slope in columns
     ]
     return jax.tree.map(lambda *summands: sum(summands), *terms)

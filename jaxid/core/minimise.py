@@ -11,8 +11,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxid.core.coordinates import Bounds, Vector, distance_to_minimum, local_chart, scatter
-from jaxid.core.descent import Loss, Progress, follow_gradient, nelder_mead, rounding
+from jaxid.core.coordinates import (
+    Bounds,
+    Newton,
+    Vector,
+    at_corner,
+    local_chart,
+    newton,
+    scatter,
+)
+from jaxid.core.descent import Loss, Progress, choose, follow_gradient, nelder_mead, rounding
 from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.information import Sensitivity
 from jaxid.core.status import Status
@@ -29,6 +37,7 @@ class Objective(NamedTuple):
     loss: Loss
     sensitivity: Callable[[Vector], Sensitivity]
     n_obs: Int[Array, ""]
+    redundancy: int = 0  # directions in which the loss is constant by design
 
 
 class Minimum(NamedTuple):
@@ -86,7 +95,7 @@ class Search:
         size, n_obs = len(start), jnp.maximum(objective.n_obs, 1)
         limit = self.max_iterations or (1000 if self.optimizer is None else 10_000)
         # A user's optimiser may follow a schedule, so it is not interrupted.
-        span = {None: 15 + 2 * size, "nelder_mead": 100 * size}.get(self.optimizer, limit)  # type: ignore[arg-type]
+        span = {None: min(15 + 2 * size, 30), "nelder_mead": 100 * size}.get(self.optimizer, limit)  # type: ignore[arg-type]
 
         def descend(loss: Loss, progress: Progress, until: Array) -> tuple[Vector, Array, Progress]:
             tolerance = 0.3 * self.tolerance / jnp.sqrt(n_obs)
@@ -94,16 +103,24 @@ class Search:
                 return nelder_mead(loss, size, progress, until, tolerance)
             return follow_gradient(loss, size, self.optimizer, progress, until, tolerance)
 
-        def one_round(state: tuple[Minimum, Array, Array]) -> Any:
-            previous, gain, _ = state
+        def one_round(state: tuple[Minimum, Array, Newton, Array, Array]) -> Any:
+            previous, gain, before, probing, _ = state
             x, iterations = previous.x, previous.progress.iterations
-            local = objective.sensitivity(x)
-            distance = distance_to_minimum(x, bounds, local)
+            # A search that is stuck takes one more round, to look for a corner just ahead. The
+            # loss has one wherever a delay is a whole number of intervals.
+            ahead = jnp.clip(x + 0.3 * _NEAR_ENOUGH * before.step / before.distance, *bounds)
+            seen = objective.sensitivity(jnp.where(probing, ahead, x))
+            local = choose(probing, previous.local, seen)
+            here = newton(x, bounds, local)
+            corner = at_corner(here, local, seen.gradient)
+            distance, guide = choose(probing, corner, (here.distance, local))
             stuck = (gain <= rounding(previous.value)) & ~(distance < previous.distance / 2)
-            last = stuck | ~(distance > self.tolerance) | (iterations >= limit)
+            near = jnp.where(probing, _NEAR_ENOUGH, self.tolerance)
+            last = (stuck & ~probing) | ~(distance > near) | (iterations >= limit)
+            probe = stuck & ~probing & (distance > _NEAR_ENOUGH) & jnp.isfinite(distance)
 
             # The last round only evaluates the loss, at x itself.
-            chart = local_chart(x, bounds, local, n_obs)
+            chart = local_chart(x, bounds, guide, n_obs, objective.redundancy)
 
             def place(z: Vector) -> Vector:
                 return jnp.where(last, x, chart(z))
@@ -116,13 +133,16 @@ class Search:
             worse = ~(value <= previous.value + 10 * rounding(previous.value)) | jnp.isinf(value)
             x, value = jnp.where(worse, x, place(z)), jnp.where(worse, previous.value, value)
             found = Minimum(x, value, local, distance, previous.status, progress)
-            return found, previous.value - value, last | jnp.isinf(value)
+            gain = previous.value - value
+            futile = jnp.isinf(value) | (probing & (gain <= rounding(value)))
+            return found, gain, here, probe, (last & ~probe) | futile
 
         infinity = jnp.array(jnp.inf, float)
         blank = Sensitivity(jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros((size, size)))
         progress = Progress(jnp.array(0, int), jnp.full(limit + 1, infinity))
         nothing = Minimum(start, infinity, blank, infinity, jnp.array(0), progress)
-        state = nothing, infinity, jnp.array(False)
+        unknown = Newton(blank.gradient, blank.gradient, blank.information, infinity)
+        state = nothing, infinity, unknown, jnp.array(False), jnp.array(False)
         found = lax.while_loop(lambda state: ~state[-1], one_round, state)[0]
 
         iterations, losses = found.progress

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.core.arrays import is_traced
-from jaxid.core.data import Data
-from jaxid.core.errors import FitWarning
-from jaxid.core.information import Sensitivity
+from jaxid.core.data import Data, replaced
+from jaxid.core.errors import FitWarning, InputError
+from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.params import ParameterSpace
 from jaxid.core.records import DataLike, Records
 
@@ -70,12 +70,36 @@ class Model(eqx.Module):
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
         """The gradient and information matrix of −loglik in the free parameters."""
 
+    def shaped_for(self, records: Records) -> Self:
+        """This model, with parameters of the shapes that the data's channels call for."""
+        return self
+
+    def started_for(self, records: Records) -> Self:
+        """This shaped model, with any starting values that it takes from the data. Traceable."""
+        return self
+
+    @property
+    def redundancy(self) -> int:
+        """In how many directions the free parameters can move by design without any effect."""
+        return 0
+
+    @property
+    def infinite_variance(self) -> bool:
+        """Whether an infinite variance is a proper result, as it is after a diffuse start."""
+        return False
+
+    def prediction_errors(
+        self, params: PyTree, records: Records, horizons: tuple[int, int] | None
+    ) -> list[Residuals]:
+        """For each stack of records, ŷ − y with axes (records, horizons, rows, ny)."""
+        raise InputError(f"{type(self).__name__} has no prediction errors. Use its default method.")
+
     def check(self, params: PyTree, records: Records) -> None:
         """Raise `InputError` if these known values are not a valid model. Called on failure."""
 
     def drawing_grid(self, data: Data) -> Data:
-        """The rows at which to draw a simulation of `data`."""
-        return data
+        """The rows at which to draw a simulation of `data`, without its known noise."""
+        return replaced(data, deviation=None)
 
     def evaluate(
         self,
@@ -89,10 +113,17 @@ class Model(eqx.Module):
 
         `options` must be hashable: each new value compiles again.
         """
-        arrays = self.space.layout.arrays(params)
-        result = _compiled(function, tuple(options.items()), self, arrays, records, args)
-        if not is_traced(result) and not all(np.isfinite(x).all() for x in jax.tree.leaves(result)):
-            self.check(self.space.layout.build(arrays), records)
+        model = self.shaped_for(records)
+        arrays = model.space.layout.arrays(params)
+        result = _compiled(function, tuple(options.items()), model, arrays, records, args)
+
+        def failed(x: Array) -> bool:
+            return bool(
+                np.any(np.isnan(x) if x.ndim and self.infinite_variance else ~np.isfinite(x))
+            )
+
+        if not is_traced(result) and any(map(failed, jax.tree.leaves(result))):
+            model.check(model.space.layout.build(arrays), records)
             message = (
                 "The model's result is not finite at these parameters. Look for a division by "
                 "zero, a measurement without variance, or an unstable system that overflows."

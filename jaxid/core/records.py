@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxid.core.arrays import array_module
 from jaxid.core.clock import Clock
@@ -39,6 +39,20 @@ class Records(eqx.Module):
     def n_obs(self) -> Int[Array, ""]:
         """The number of observed values."""
         return sum((jnp.sum(stack.data.observed) for stack in self.stacks), jnp.array(0))
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs."""
+        return self.stacks[0].data.y.shape[-1], self.stacks[0].data.u.shape[-1]
+
+    @property
+    def spacing(self) -> Float[Array, ""]:
+        """The shortest interval of the first record."""
+        stack = next(
+            s for s, members in zip(self.stacks, self.members, strict=True) if 0 in members
+        )
+        intervals = jnp.atleast_2d(stack.data.clock.intervals)[0]
+        return jnp.min(jnp.where(intervals > 0, intervals, jnp.inf))
 
     def map(self, function: Callable[[Record], T]) -> list[T]:
         """Apply `function` to every record. Each stack's results share a leading axis."""

@@ -76,6 +76,10 @@ class Fit(eqx.Module):
         history: The loss at each iteration.
         on_bound: Which free parameters ended on a bound, `(k,)`.
         distance: How far the optimum is estimated to be, in standard errors.
+        dof: The number of parameters that the criteria count.
+        dt: The spacing of the first record's rows; the shortest, if they are uneven.
+        outputs: The names of the output channels.
+        inputs: The names of the input channels.
     """
 
     model: Model
@@ -88,6 +92,10 @@ class Fit(eqx.Module):
     status_code: Int[Array, ""]
     on_bound: Bool[Array, " k"]
     distance: Float[Array, ""]
+    dof: int = eqx.field(static=True)
+    dt: Float[Array, ""]
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -120,11 +128,6 @@ class Fit(eqx.Module):
     def stderr(self) -> PyTree:
         """Standard errors, arranged like `params`. A fixed parameter's is 0."""
         return self.model.space.tree(self.errors, fixed=0.0)
-
-    @property
-    def dof(self) -> int:
-        """The number of estimated parameters."""
-        return self.estimates.shape[-1]
 
     @property
     def aic(self) -> Float[Array, ""]:
@@ -178,7 +181,7 @@ class Fit(eqx.Module):
 
     def summary(self, derived: Callable[[PyTree], PyTree] | None = None) -> Table:
         """A table of the estimates, and of any `derived` quantities, with the fit's figures."""
-        self._require_single("summary")
+        self.require_single("summary")
         return summarise(self, None if derived is None else self.derived(derived))
 
     def simulate(self, data: DataLike) -> Any:
@@ -199,10 +202,11 @@ class Fit(eqx.Module):
         return str(self.summary())
 
     def _delegate(self, name: str, *args: Any, **named: Any) -> Any:
-        self._require_single(name)
+        self.require_single(name)
         return getattr(self.model, name)(self.params, *args, **named)
 
-    def _require_single(self, name: str) -> None:
+    def require_single(self, name: str) -> None:
+        """Raise `InputError` if this is a batch, on behalf of the operation `name`."""
         if np.ndim(self.loglik):
             raise InputError(
                 f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "

@@ -42,6 +42,12 @@ def congruence(a: Float[Array, "*batch i j"], p: Float[Array, "*batch j j"]) -> 
     return symmetric(matmul(matmul(a, p), a.mT))
 
 
+def join(blocks: list[Array], axis: int) -> Array:
+    """Concatenate matrices, of which some may have one entry a row and others be constant."""
+    rows = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return jnp.concatenate([jnp.broadcast_to(b, rows + b.shape[-2:]) for b in blocks], axis)
+
+
 def symmetric(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The symmetric part of a matrix."""
     return (a + a.mT) / 2

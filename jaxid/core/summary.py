@@ -46,7 +46,14 @@ def explain(fit: "Fit") -> str:
 
     undetermined = np.asarray(fit.uncertainty.undetermined)
     inert = np.asarray(fit.uncertainty.scale) == 0
-    if (undetermined & ~inert).any():
+    if fit.model.redundancy and status != Status.INSEPARABLE:
+        sentences.append(
+            "The coordinates of the state are arbitrary, so single entries have no standard "
+            "error. Poles and responses do."
+        )
+    elif fit.model.redundancy:
+        sentences.append("The data do not determine a model of this order. Try a lower one.")
+    elif (undetermined & ~inert).any():
         sentences.append(
             f"The data cannot separate {_listed(fit.names, undetermined & ~inert)}. Fix one of "
             "them, or estimate only the combination that matters."

@@ -17,7 +17,8 @@ def _text(value: Any, error: Any = None) -> str:
         return f"{value:.5g}" if isinstance(value, float) else str(value)
     place = math.floor(math.log10(error)) - 1
     if -6 <= place <= 3:
-        return f"{round(value, -place):z.{max(-place, 0)}f} ± {round(error, -place):.{max(-place, 0)}f}"
+        shown = (f"{round(x, -place):z.{max(-place, 0)}f}" for x in (value, error))
+        return " ± ".join(shown)
     digits = math.floor(math.log10(max(abs(value), error))) - place
     return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
 

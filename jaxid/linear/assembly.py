@@ -2,16 +2,28 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError
 from jaxid.core.records import Record
-from jaxid.core.small import diagonal_matrix, is_covariance, matvec, symmetric
+from jaxid.core.small import congruence, diagonal_matrix, is_covariance, join, matvec, symmetric
+from jaxid.linear.continuous import Flow, Steps, sample_flow
+from jaxid.linear.forcing import delayed_average, delayed_value, pieces
 from jaxid.linear.kalman import System
-from jaxid.linear.matrices import Matrices, covariances
-from jaxid.linear.sampling import sample_system
+from jaxid.linear.matrices import Matrices, covariances, noise_covariance
+from jaxid.linear.start import Run, initial_state
+
+
+class Form(NamedTuple):
+    """How to read a model's matrices. `LinearModel` describes the choices."""
+
+    continuous: bool
+    initial: str | tuple[str, ...]
+    measurement: str
+    hold: str
 
 
 class Assembled(NamedTuple):
@@ -21,53 +33,82 @@ class Assembled(NamedTuple):
     drive: Float[Array, "rows m"]
 
 
-def join(blocks: list[Array], axis: int) -> Array:
-    """Concatenate matrices, of which some may have one entry a row and others be constant."""
-    rows = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    return jnp.concatenate([jnp.broadcast_to(b, rows + b.shape[-2:]) for b in blocks], axis)
+def _bias(matrices: Matrices) -> Float[Array, "... m 1"]:
+    pairs = zip((matrices.output_bias, matrices.state_bias), matrices.C.shape[-2:], strict=True)
+    return join([jnp.zeros((k, 1)) if b is None else b[..., None] for b, k in pairs], -2)
 
 
-def _measurement_covariance(R: Array | None, data: Data) -> Array:
-    ny = data.y.shape[1]
-    R = jnp.zeros((ny, ny)) if R is None else R
-    if data.deviation is None:
-        return R
-    sigma = data.deviation[0] if len(data.deviation) == 1 else data.deviation
-    if sigma.ndim == 2:
-        sigma = jnp.where(jnp.isnan(sigma) & ~data.observed, 0, sigma)
-    known = diagonal_matrix(sigma**2)
-    return jnp.add(*jnp.broadcast_arrays(R, known))
-
-
-def assemble(matrices: Matrices, record: Record, *, continuous: bool) -> Assembled:
-    """The system for one record. It is all NaN where a covariance is not one."""
-    data, (ny, n) = record.data, matrices.C.shape
-    A, B, Q = matrices.A, matrices.B, matrices.Q
-    if continuous:
-        if matrices.S is not None:
-            raise InputError(
-                "S is given, but an instantaneous measurement cannot be correlated with "
-                "continuous process noise. Drop S, or use continuous=False."
-            )
-        sampled = sample_system(A, B, None if Q is None else symmetric(Q), data.clock.intervals)
-        A, B = data.clock.by_row(sampled.A), data.clock.by_row(sampled.B)
-        Q = None if sampled.Q is None else data.clock.by_row(sampled.Q)
-    elif data.irregular:
+def _discrete(matrices: Matrices, record: Record, form: Form) -> Steps:
+    data, u = record.data, record.data.u
+    if data.irregular:
         raise InputError(
             "A discrete-time model needs evenly spaced rows, but these times are irregular. Use "
             "continuous=True; or add the missing rows with NaN outputs; or, if the times are "
             "only rounded, give dt instead."
         )
+    if matrices.delay is not None:
+        u = jax.vmap(delayed_average, (1, 0), 1)(u, matrices.delay / data.clock.intervals[0])
+    bias = _bias(matrices)[..., 0]
+    drive = matvec(join([matrices.D, matrices.B], -2), u) + jnp.atleast_2d(bias)
+    return Steps(join([matrices.C, matrices.A], -2), noise_covariance(matrices), drive, bias)
 
-    Q = jnp.zeros((n, n)) if Q is None else Q
-    S = jnp.zeros((n, ny)) if matrices.S is None else matrices.S
-    R = _measurement_covariance(matrices.R, data)
-    W = symmetric(join([join([R, S.mT], -1), join([S, Q], -1)], -2))
-    P0 = jnp.zeros((n, n)) if matrices.P0 is None else symmetric(matrices.P0)
-    valid = jnp.all(jnp.array([is_covariance(c) for c in covariances(matrices).values()], bool))
-    poison = jnp.where(valid, 1.0, jnp.nan)
 
-    drive = matvec(join([matrices.D, B], -2), data.u)
+def _instantaneous(matrices: Matrices, record: Record, form: Form) -> Steps:
+    if matrices.S is not None:
+        raise InputError(
+            "S is given, but an instantaneous measurement cannot be correlated with continuous "
+            'process noise. Drop S, or use measurement="integrating" or continuous=False.'
+        )
+    data, (ny, n) = record.data, matrices.C.shape[-2:]
+    signal, u, bias = pieces(data.u, data.clock, form.hold), data.u, _bias(matrices)
+    state_bias = None if matrices.state_bias is None else matrices.state_bias[..., None]
+    flow = Flow(matrices.A, matrices.B, state_bias, matrices.Q, n)
+    states = sample_flow(flow, signal, matrices.delay, record)
+    if matrices.delay is not None:
+        u = jax.vmap(delayed_value, (1, 0, None), 1)(signal, matrices.delay, data.clock)
+    direct = matvec(matrices.D, u) + jnp.atleast_2d(bias[..., :ny, 0])
+    return Steps(
+        join([matrices.C, states.A], -2),
+        noise_covariance(Matrices(C=matrices.C, R=matrices.R, Q=states.Q)),
+        jnp.concatenate([direct, states.drive], axis=1),
+        join([bias[..., :ny, :], states.bias[..., None]], -2)[..., 0],
+    )
+
+
+def _integrating(matrices: Matrices, record: Record, form: Form) -> Steps:
+    """(2.2): the measurements are more states, which start each interval at 0."""
+    data, (ny, n) = record.data, matrices.C.shape[-2:]
+    A = join([jnp.zeros((ny + n, ny)), join([matrices.C, matrices.A], -2)], -1)
+    B, W = join([matrices.D, matrices.B], -2), noise_covariance(matrices)
+    signal = pieces(data.u, data.clock, form.hold)
+    return sample_flow(Flow(A, B, _bias(matrices), W, n), signal, matrices.delay, record)
+
+
+def _known_variance(data: Data, n: int) -> Float[Array, "... m m"]:
+    assert data.deviation is not None
+    sigma = data.deviation[0] if len(data.deviation) == 1 else data.deviation
+    if sigma.ndim == 2:
+        sigma = jnp.where(jnp.isnan(sigma) & ~data.observed, 0, sigma)
+    return diagonal_matrix(jnp.pad(sigma**2, [(0, 0)] * (sigma.ndim - 1) + [(0, n)]))
+
+
+def assemble(matrices: Matrices, record: Record, form: Form) -> Assembled:
+    """The system for one record, from conformed matrices. All NaN where a covariance is not one."""
+    data, (ny, n) = record.data, matrices.C.shape[-2:]
+    sample = {"instantaneous": _instantaneous, "integrating": _integrating}[form.measurement]
+    H, W, drive, bias = (sample if form.continuous else _discrete)(matrices, record, form)
+    assert W is not None
+    if matrices.K is not None:
+        W = congruence(join([jnp.eye(ny), matrices.K], -2), W[..., :ny, :ny])
+    first = (x[0] if x.ndim > rank else x for x, rank in ((H, 2), (bias, 1), (W, 2)))
+    A, mean, cov = (x[ny:] for x in first)
+    x0, P0, vague = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
+    if data.deviation is not None:
+        W = jnp.add(*jnp.broadcast_arrays(W, _known_variance(data, n)))
+
+    valid = [is_covariance(matrix) for matrix in covariances(matrices).values()]
+    valid += [] if matrices.delay is None else [jnp.all(jnp.isfinite(matrices.delay))]
+    H = H * jnp.where(jnp.all(jnp.array(valid, bool)), 1.0, jnp.nan)
     shift = drive - jnp.pad(jnp.where(data.observed, data.y, 0), ((0, 0), (0, n)))
-    H = join([matrices.C, A], -2) * poison
-    return Assembled(System(H, W, shift, data.observed, matrices.x0, P0, record.length), drive)
+    system = System(H, symmetric(W), shift, data.observed, x0, P0, record.length, vague)
+    return Assembled(system, drive)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.core.kernel import one_kernel
 from jaxid.core.small import congruence, matmul, matvec, outer, symmetric
+from jaxid.linear import diffuse
 
 
 class System(NamedTuple):
@@ -30,6 +31,7 @@ class System(NamedTuple):
     x0: Float[Array, " n"]
     P0: Float[Array, "n n"]
     length: Int[Array, ""]  # later rows are unobserved padding
+    vague: Float[Array, "n d"] | None = None  # directions of infinite initial variance
 
 
 class Spread(NamedTuple):
@@ -40,10 +42,11 @@ class Spread(NamedTuple):
 
     noise: Float[Array, "*rows n n"]
     reach: Float[Array, "*rows n n"]
+    vague: Float[Array, "*rows n d"] | None  # the directions whose variance is still infinite
 
     @staticmethod
-    def start(n: int) -> "Spread":
-        return Spread(jnp.zeros((n, n)), jnp.eye(n))
+    def start(system: System) -> "Spread":
+        return Spread(jnp.zeros_like(system.P0), jnp.eye(len(system.x0)), system.vague)
 
     def total(self, P0: Float[Array, "n n"]) -> Float[Array, "*rows n n"]:
         return self.noise + congruence(self.reach, P0)
@@ -53,7 +56,7 @@ class Update(NamedTuple):
     """What a row's measurements do, whatever their values."""
 
     gain: Float[Array, "*rows m ny"]  # residuals -> (uncorrelated residuals, change of the state)
-    precision: Float[Array, "*rows ny"]  # of the uncorrelated residuals; 0 where one is missing
+    precision: Float[Array, "*rows ny"]  # of the uncorrelated residuals; 0 if missing or diffuse
     log_det: Float[Array, "*rows"]  # of 2π F, over the observed channels
     F: Float[Array, "*rows ny ny"]  # the covariance of the residuals
 
@@ -92,23 +95,29 @@ def covariance_step(
     F = symmetric(joint[:ny, :ny]) + congruence(reach[:ny], P0)
 
     gain = jnp.eye(m, ny)
-    variances = []
+    vague = None if spread.vague is None else diffuse.carried(H, spread.vague)
+    variances, finite = [], []
     for i in range(ny):
         covariance = matvec(joint[:, :ny], gain[i]) + matvec(reach, matvec(P0, reach[i]))
-        variances.append(jnp.where(observed[i], covariance[i], 1))
-        usable = observed[i] & (covariance[i] > 0)
-        slope = covariance / jnp.where(usable, covariance[i], 1)
-        slope = jnp.where(usable & (jnp.arange(m) > i), slope, 0)
+        variance = jnp.where(observed[i], covariance[i], 1)
+        usable = observed[i] & (variance > 0)
+        slope = jnp.where(usable, covariance / jnp.where(usable, variance, 1), 0)
+        if vague is not None:
+            vague, limit, size = diffuse.resolve(vague, i, observed[i])
+            slope, variance = jnp.where(size > 0, limit, slope), jnp.where(size > 0, size, variance)
+            usable &= size == 0
+        variances.append(variance)
+        finite.append(usable)
+        slope = jnp.where(jnp.arange(m) > i, slope, 0)
         joint, reach, gain = (part - outer(slope, part[i]) for part in (joint, reach, gain))
 
-    variance = jnp.stack(variances)
-    usable = observed & (variance > 0)
+    variance, usable = jnp.stack(variances), jnp.stack(finite)
     precision = jnp.where(usable, 1 / jnp.where(usable, variance, 1), 0)
     # A measurement without any variance has no density.
     logs = jnp.log(2 * jnp.pi * jnp.where(variance > 0, variance, jnp.nan))
     noise = symmetric(joint[ny:, ny:] + matmul(joint[ny:, :ny], gain[ny:].T))
     update = Update(gain, precision, jnp.sum(jnp.where(observed, logs, 0)), F)
-    return Spread(noise, reach[ny:]), update
+    return Spread(noise, reach[ny:], None if vague is None else vague[ny:]), update
 
 
 def mean_step(
@@ -138,7 +147,7 @@ def sweep(system: System) -> Sweep:
         hold = partial(jnp.where, row + 1 >= system.length)
         return jax.tree.map(hold, state, (ahead, following)), Sweep(x, spread, update, *residuals)
 
-    start = system.x0, Spread.start(len(system.x0))
+    start = system.x0, Spread.start(system)
     rows = jnp.arange(len(system.shift))
     return lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows)[1]
 

@@ -3,7 +3,7 @@
 The rows are walked in runs that share one covariance update. A run is a single row until the
 covariance settles, and then lasts until the pattern of missing values changes. The gradient is
 the score of Koopman & Shephard (1992), one backward pass of about the forward pass's cost.
-Higher derivatives, and the tests of this one, differentiate `kalman.sweep`.
+Higher derivatives and diffuse starts differentiate `kalman.sweep`.
 """
 
 from functools import partial
@@ -15,8 +15,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid.core.information import Residuals
 from jaxid.core.kernel import one_kernel
-from jaxid.core.small import diagonal, matmul, matvec, outer, symmetric
+from jaxid.core.small import diagonal, diagonal_matrix, matmul, matvec, outer, symmetric
 from jaxid.linear.kalman import (
     Spread,
     System,
@@ -24,6 +25,7 @@ from jaxid.linear.kalman import (
     covariance_step,
     mean_step,
     row_of,
+    sweep,
     swept_loglik,
 )
 
@@ -108,7 +110,7 @@ def _forward(system: System, *, differentiated: bool = False) -> tuple[Array, _R
 
     rows = _Rows(table(n), table(ny), table(ny), table(ny, ny))
     runs = _Runs(table(dtype=int), table(n + ny, ny), table(ny), table(n, n))
-    start = (0, system.x0, Spread.start(n), system.P0, fresh_probe, jnp.zeros(()), rows, runs)
+    start = (0, system.x0, Spread.start(system), system.P0, fresh_probe, jnp.zeros(()), rows, runs)
     return lax.while_loop(lambda state: state[0] < length, run, start)[-3:]
 
 
@@ -186,12 +188,11 @@ def _higher_derivatives(primals: tuple[System], tangents: tuple[System]) -> Any:
 @jax.custom_jvp
 @one_kernel
 @jax.jit
-def loglik(system: System) -> Float[Array, ""]:
-    """The log-likelihood (3.1) of one record."""
+def _tuned_loglik(system: System) -> Float[Array, ""]:
     return _forward(system)[0]
 
 
-@partial(loglik.defjvp, symbolic_zeros=True)
+@partial(_tuned_loglik.defjvp, symbolic_zeros=True)
 def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(*primals)
     moves = {name: getattr(tangents[0], name) for name in gradient}
@@ -201,7 +202,23 @@ def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple
 
 @one_kernel
 @jax.jit
-def residuals(system: System) -> tuple[Float[Array, "rows ny"], Float[Array, "rows ny ny"]]:
-    """ŷ − y one step ahead and its covariance. Differentiable in forward mode only."""
+def _tuned_residuals(system: System) -> tuple[Array, Array]:
     rows = _forward(system, differentiated=True)[1]
     return rows.residual, rows.F
+
+
+def loglik(system: System) -> Float[Array, ""]:
+    """The log-likelihood (3.1) of one record; the diffuse one, if the start is."""
+    return _tuned_loglik(system) if system.vague is None else swept_loglik(system)
+
+
+def residuals(system: System) -> Residuals:
+    """ŷ − y one step ahead, for the information matrix. Differentiable in forward mode only."""
+    if system.vague is None:
+        value, covariance = _tuned_residuals(system)
+        return Residuals(value, covariance, system.observed)
+    rows = sweep(system)
+    finite = rows.update.precision > 0
+    variance = 1 / jnp.where(finite, rows.update.precision, 1)
+    rest = (rows.update.log_det - jnp.sum(jnp.log(variance), axis=1)) / 2
+    return Residuals(rows.uncorrelated, diagonal_matrix(variance), finite, rest)

@@ -1,6 +1,7 @@
 """The matrices of a linear model, as the user gives them and as the numerical code needs them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 
 from jaxid.core.arrays import real_array
 from jaxid.core.errors import InputError, plural
-from jaxid.core.small import is_covariance
+from jaxid.core.records import Record
+from jaxid.core.small import is_covariance, join
 
 
 @jax.tree_util.register_dataclass
@@ -18,7 +20,8 @@ class Matrices:
     """dx = (A x + B u) dt + dw in continuous time, or x⁺ = A x + B u + w; y = C x + D u + e.
 
     Entries are arrays, nested lists or numbers, and an absent one is zero. A matrix with one row
-    or one column may be given as a vector.
+    or one column may be given as a vector. Any entry but `x0`, `P0` and `delay` may be a function
+    of time, whose value at a row holds until the next row.
 
     Attributes:
         A: `(n, n)`.
@@ -28,8 +31,13 @@ class Matrices:
         Q: The covariance of w, `(n, n)`. In continuous time it is per unit time.
         R: The covariance of e, `(ny, ny)`. The data's `sigma**2` adds to its diagonal.
         S: The cross covariance of w and e, `(n, ny)`.
-        x0: The mean of the state at the first row, before its measurement, `(n,)`.
-        P0: The covariance of that state, `(n, n)`.
+        x0: The mean of the state at the first row, before its measurement, `(n,)`; or one for
+            each record, `(records, n)`; or a function of the record's first inputs.
+        P0: The covariance of that state, `(n, n)`; or likewise for each record.
+        delay: Each input's delay in units of time, `(nu,)`, or one number for all.
+        K: The innovations form: w = K e from row to row, `(n, ny)`, in place of `Q` and `S`.
+        state_bias: Adds to B u, `(n,)`.
+        output_bias: Adds to D u, `(ny,)`.
     """
 
     A: Any = None
@@ -41,6 +49,10 @@ class Matrices:
     S: Any = None
     x0: Any = None
     P0: Any = None
+    delay: Any = None
+    K: Any = None
+    state_bias: Any = None
+    output_bias: Any = None
 
 
 _AXES = {
@@ -53,40 +65,88 @@ _AXES = {
     "S": ("state", "output"),
     "x0": ("state",),
     "P0": ("state", "state"),
+    "delay": ("input",),
+    "K": ("state", "output"),
+    "state_bias": ("state",),
+    "output_bias": ("output",),
 }
+_START = ("x0", "P0")
 
 
-def conform(matrices: Any, ny: int, nu: int) -> Matrices:
-    """Arrays of checked shapes. Absent covariances stay None, since they save work."""
+def conform(matrices: Any, ny: int, nu: int, record: Record | None, count: int = 1) -> Matrices:
+    """Arrays of checked shapes, for one of `count` records, or without a start if there is none.
+
+    What varies in time has an entry for each row. Absent entries other than A, B, C and D stay
+    None, since they save work.
+    """
     if not isinstance(matrices, Matrices):
         raise InputError(
             f"The model function must return jid.Matrices(...), not {type(matrices).__name__}."
         )
-    given = {
-        field.name: jnp.asarray(real_array(field.name, value))
-        for field in fields(matrices)
-        if (value := getattr(matrices, field.name)) is not None
-    }
-    sizes = {"state": _order(given, ny), "output": ny, "input": nu}
-    arrays = {name: _reshape(name, array, sizes) for name, array in given.items()}
-    for name in ("A", "B", "C", "D", "x0"):
-        arrays.setdefault(name, jnp.zeros([sizes[axis] for axis in _AXES[name]]))
+    if matrices.K is not None and (
+        matrices.R is None or any(x is not None for x in (matrices.Q, matrices.S))
+    ):
+        raise InputError("The innovations form takes K and R, and no Q or S: they follow from K.")
+    given, varying = {}, set()
+    for name in _AXES if record is not None else ("A", "B", "C", "D", "delay"):
+        value = getattr(matrices, name)
+        if callable(value) and name in _START and record is not None:
+            value = value(record.data.u[0])
+        if callable(value):
+            if record is None or name == "delay":
+                raise InputError(f"{name} is a function of time, but must be constant here.")
+            given[name] = jax.vmap(lambda t, f=value, name=name: _array(name, f(t)))(record.data.t)
+            varying.add(name)
+        elif value is not None:
+            given[name] = _array(name, value)
+
+    shapes = {name: array.shape[name in varying :] for name, array in given.items()}
+    sizes = {"state": _order(shapes, ny), "output": ny, "input": nu}
+    for name in _START:
+        if record is not None and name in given:
+            given[name] = _of_record(name, given[name], sizes["state"], record, count)
+    arrays = {name: jnp.zeros([sizes[axis] for axis in _AXES[name]]) for name in "ABCD"}
+    for name, array in given.items():
+        reshape = partial(_reshape, name, sizes=sizes)
+        arrays[name] = jax.vmap(reshape)(array) if name in varying else reshape(array)
     return Matrices(**arrays)
 
 
-def _order(given: dict[str, Any], ny: int) -> int:
-    for name in ("A", "Q", "P0", "x0", "B"):
-        if name in given:
-            return len(jnp.atleast_1d(given[name]))
-    return max(given["C"].size // ny, 1) if "C" in given else 1
+def _array(name: str, value: Any) -> Any:
+    return jnp.asarray(real_array(name, value))
+
+
+def _order(shapes: dict[str, tuple[int, ...]], ny: int) -> int:
+    for name in ("A", "Q", "B", "K", "state_bias"):
+        if name in shapes:
+            return (*shapes[name], 1)[0]
+    if "C" in shapes:
+        return max(int(np.prod(shapes["C"])) // ny, 1)
+    return next(((1, *shapes[name])[-1] for name in _START if name in shapes), 1)
+
+
+def _of_record(name: str, array: Any, n: int, record: Record, count: int) -> Any:
+    """This record's entry, if the array has one for each."""
+    single = (n,) * len(_AXES[name])
+    if array.shape[1:] != single and not (n == 1 and array.ndim == 1 and len(array) > 1):
+        return array
+    if len(array) == count:
+        return array[record.index]
+    raise InputError(
+        f"{name} has shape {array.shape}, which is one start for each of "
+        f"{plural(len(array), 'record')}, but the data have {count}. One for all has shape "
+        f"{single}."
+    )
 
 
 def _reshape(name: str, array: Any, sizes: dict[str, int]) -> Any:
     axes = _AXES[name]
     shape = tuple(sizes[axis] for axis in axes)
     as_vector = array.ndim < len(shape) and array.size == np.prod(shape) and 1 in shape
-    if array.shape == shape or (array.size and as_vector):
+    if array.shape == shape or (array.size and as_vector) or array.shape == (*shape, 1):
         return array.reshape(shape)
+    if name == "delay" and array.shape == () and sizes["input"]:
+        return jnp.broadcast_to(array, shape)
     if name == "A":
         raise InputError(
             f"A has shape {array.shape}; it must be square, with a row for each state."
@@ -104,11 +164,11 @@ def _reshape(name: str, array: Any, sizes: dict[str, int]) -> Any:
 
 def noise_covariance(matrices: Matrices) -> Any:
     """[[R, Sᵀ], [S, Q]], of conformed matrices."""
-    ny, n = matrices.C.shape
+    ny, n = matrices.C.shape[-2:]
     R = jnp.zeros((ny, ny)) if matrices.R is None else matrices.R
     Q = jnp.zeros((n, n)) if matrices.Q is None else matrices.Q
     S = jnp.zeros((n, ny)) if matrices.S is None else matrices.S
-    return jnp.block([[R, S.T], [S, Q]])
+    return join([join([R, S.mT], -1), join([S, Q], -1)], -2)
 
 
 def covariances(matrices: Matrices) -> dict[str, Any]:

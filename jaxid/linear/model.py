@@ -6,20 +6,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data, Numbers, extend, subdivided
-from jaxid.core.errors import InputError, require_count
+from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.fitting import require_key
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method, Model
+from jaxid.core.model import Method, Model, Prediction
 from jaxid.core.params import ParameterSpace
 from jaxid.core.records import DataLike, Record, Records, as_list, as_records
+from jaxid.core.small import diagonal
 from jaxid.linear import likelihood
-from jaxid.linear.assembly import Assembled, assemble
+from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, check_covariances, conform
 from jaxid.linear.prediction import predicted, random_outputs
+from jaxid.linear.realisation import Realisation
+from jaxid.linear.start import KINDS
 from jaxid.linear.states import filtered, smoothed
 
 
@@ -33,14 +38,24 @@ class LinearModel(Model):
         params: Starting values: any pytree of numbers, arrays and `Param`s.
         continuous: Whether the matrices describe continuous time, which is sampled exactly at
             the data's times. Otherwise they describe one step from row to row.
+        initial: The state at the first row: "given" by `x0` and `P0`, "stationary" under the
+            noise and bias, or "diffuse", which is wholly unknown. Or one of these for each state.
+        measurement: "instantaneous", or "integrating" over the time from each row to the next.
+        hold: Between rows, an input is held ("zero") or interpolated ("linear").
     """
 
     function: Callable[[PyTree], Matrices] = eqx.field(static=True)
     space: ParameterSpace
-    continuous: bool = eqx.field(static=True)
+    form: Form = eqx.field(static=True)
 
     def __init__(
-        self, function: Callable[[PyTree], Matrices], params: PyTree, continuous: bool = True
+        self,
+        function: Callable[[PyTree], Matrices],
+        params: PyTree,
+        continuous: bool = True,
+        initial: str | Sequence[str] = "given",
+        measurement: str = "instantaneous",
+        hold: str = "zero",
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -49,8 +64,23 @@ class LinearModel(Model):
             )
         if continuous not in (True, False):
             raise InputError(f"continuous must be True or False, not {continuous!r}.")
-        self.function, self.continuous = function, bool(continuous)
-        self.space = ParameterSpace(params)
+        initial = tuple(initial) if isinstance(initial, list | tuple) else initial
+        for kind in initial if isinstance(initial, tuple) else [initial]:
+            require_choice("initial", kind, KINDS)
+        require_choice("measurement", measurement, ("instantaneous", "integrating"))
+        require_choice("hold", hold, ("zero", "linear"))
+        if not continuous and (measurement, hold) != ("instantaneous", "zero"):
+            raise InputError("Integrating measurements and a linear hold need continuous=True.")
+        self.function, self.space = function, ParameterSpace(params)
+        self.form = Form(bool(continuous), initial, measurement, hold)  # type: ignore[arg-type]
+
+    @property
+    def continuous(self) -> bool:
+        return self.form.continuous
+
+    @property
+    def infinite_variance(self) -> bool:
+        return "diffuse" in self.form.initial
 
     def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
         """The log-likelihood of the innovations, with every constant; −inf where there is none."""
@@ -65,7 +95,10 @@ class LinearModel(Model):
         return self._by_row(_smooth, params, data)
 
     def simulate(self, params: PyTree, data: DataLike) -> Any:
-        """The `Prediction` from the inputs alone. Its mean is the response without noise."""
+        """The `Prediction` from the inputs alone. Its mean is the response without noise.
+
+        Diffuse states start at their smoothed values.
+        """
         return self._by_row(_predict, params, data, horizon=None)
 
     def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
@@ -100,10 +133,16 @@ class LinearModel(Model):
                 _per_record(*f, len(records)) for f in (("u", u), ("t", t), ("sigma", sigma))
             ]
             longer = [extend(d, steps, *rest) for d, *rest in zip(records, *futures, strict=True)]
+        if self.form.measurement == "integrating" and not is_traced((data, longer)):
+            for past, whole in zip(as_list(data), as_list(longer), strict=True):
+                _keep_last_interval(past, whole)
         return jax.tree.map(lambda rows: rows[-steps:], self.predict(params, longer))
 
     def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
-        """Random `Data` on the same times and inputs. It is missing only where `sigma` is NaN."""
+        """Random `Data` on the same times and inputs. It is missing only where `sigma` is NaN.
+
+        Diffuse states start at `x0`.
+        """
         outputs = self._by_row(_sample, params, data, require_key(key))
 
         def filled(record: Data, y: Array) -> Data:
@@ -118,33 +157,60 @@ class LinearModel(Model):
 
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
         def residuals(free: Float[Array, " k"]) -> list[Residuals]:
-            def of_record(assembled: Assembled, record: Record) -> Residuals:
-                value, covariance = likelihood.residuals(assembled.system)
-                return Residuals(value, covariance, record.data.observed)
-
-            return self.map_systems(of_record, self.space.tree(free), records)
+            params = self.space.tree(free)
+            return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
 
         return gaussian_sensitivity(residuals, free)
 
+    def prediction_errors(
+        self, params: PyTree, records: Records, horizons: tuple[int, int] | None
+    ) -> list[Residuals]:
+        def errors(assembled: Assembled, record: Record) -> Residuals:
+            mean, cov, infinite = predicted(assembled, horizons)
+            y = jnp.where(record.data.observed, record.data.y, 0)
+            return Residuals(mean - y[None], cov, record.data.observed[None] & ~infinite)
+
+        return self.map_systems(errors, params, records)
+
     def check(self, params: PyTree, records: Records) -> None:
-        check_covariances(self.matrices(params, records))
+        raw = self.function(params)
+        for matrices in records.map(lambda r: conform(raw, *records.channels, r, records.count)):
+            check_covariances(matrices)
+        if "stationary" in self.form.initial:
+            for H, P0 in self.map_systems(lambda a, _: (a.system.H, a.system.P0), params, records):
+                if np.isfinite(H).all() and np.isnan(P0).any():
+                    raise InputError(
+                        "A stationary start needs a stable system, but a pole is on or beyond "
+                        'the limit of stability. Change the values, or use initial="diffuse".'
+                    )
 
     def drawing_grid(self, data: Data) -> Data:
-        return subdivided(data, 400 // len(data)) if self.continuous else data
+        if self.infinite_variance:
+            return data
+        between_rows = self.continuous and self.form.measurement == "instantaneous"
+        raw = self.function(self.params)
+        # With these, more rows would make another model.
+        between_rows &= raw.K is None and not any(
+            callable(x) for x in (raw.A, raw.B, raw.Q, raw.state_bias)
+        )
+        return subdivided(data, between_rows * 400 // len(data), self.form.hold == "linear")
 
-    def matrices(self, params: PyTree, records: Records) -> Matrices:
-        """The model function's result, checked against the data's channels."""
-        data = records.stacks[0].data
-        return conform(self.function(params), ny=data.y.shape[-1], nu=data.u.shape[-1])
+    def realisation(self, params: PyTree, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
+        m = conform(self.function(params), ny, nu, None)
+        delay = jnp.zeros(nu) if m.delay is None else m.delay
+        return Realisation(m.A, m.B, m.C, m.D, delay, None if self.continuous else dt)
 
     def map_systems(
         self, function: Callable[[Assembled, Record], PyTree], params: PyTree, records: Records
     ) -> list[PyTree]:
         """Apply `function` to the sampled system of every record, as `Records.map` does."""
-        matrices = self.matrices(params, records)
-        return records.map(
-            lambda record: function(assemble(matrices, record, continuous=self.continuous), record)
-        )
+        raw = self.function(params)
+
+        def of_record(record: Record) -> PyTree:
+            matrices = conform(raw, *records.channels, record, records.count)
+            return function(assemble(matrices, record, self.form), record)
+
+        return records.map(of_record)
 
     def _by_row(
         self,
@@ -158,6 +224,15 @@ class LinearModel(Model):
         return records.unstack(self.evaluate(function, params, records, *args, **options), data)
 
 
+def _keep_last_interval(past: Data, whole: Data) -> None:
+    t, rows = np.asarray(whole.t), len(past)
+    if rows > 1 and not np.isclose(t[rows] - t[rows - 1], t[rows - 1] - t[rows - 2], 1e-6, 0):
+        raise InputError(
+            "The last measurement integrates over an interval like the one before it, so the "
+            f"first future time must be {2 * t[rows - 1] - t[rows - 2]:.15g}."
+        )
+
+
 def _per_record(name: str, values: Any, count: int) -> Sequence[Any]:
     if values is None:
         return [None] * count
@@ -169,24 +244,26 @@ def _per_record(name: str, values: Any, count: int) -> Sequence[Any]:
 
 
 def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array, ""]:
-    matrices = model.matrices(params, records)
+    matrices = model.function(params)
+    terms = model.map_systems(lambda a, _: likelihood.loglik(a.system), params, records)
     noiseless = all(covariance is None for covariance in (matrices.Q, matrices.R, matrices.P0))
     if noiseless and any(stack.data.deviation is None for stack in records.stacks):
         raise InputError(
             "The model has no noise, so the data have no likelihood. Give R in the Matrices "
             "(it may be a parameter), or give the data a sigma."
         )
-    terms = model.map_systems(lambda a, _: likelihood.loglik(a.system), params, records)
     total = jnp.sum(jnp.concatenate(terms))
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
 def _filter(model: LinearModel, params: PyTree, records: Records) -> list[PyTree]:
-    return model.map_systems(lambda a, _: filtered(a.system), params, records)
+    return model.map_systems(lambda a, _: filtered(a.system).states(), params, records)
 
 
 def _smooth(model: LinearModel, params: PyTree, records: Records) -> list[PyTree]:
-    uncertain = model.matrices(params, records).P0 is not None
+    uncertain = (
+        model.form.initial != "given" or getattr(model.function(params), "P0", 0) is not None
+    )
     return model.map_systems(
         lambda a, _: smoothed(a.system, uncertain_start=uncertain), params, records
     )
@@ -195,7 +272,11 @@ def _smooth(model: LinearModel, params: PyTree, records: Records) -> list[PyTree
 def _predict(
     model: LinearModel, params: PyTree, records: Records, horizon: int | None
 ) -> list[PyTree]:
-    return model.map_systems(lambda a, _: predicted(a, horizon), params, records)
+    def prediction(assembled: Assembled, _: Record) -> Prediction:
+        mean, cov, infinite = predicted(assembled, None if horizon is None else (horizon, horizon))
+        return Prediction(mean[0], jnp.where(infinite, jnp.inf, diagonal(cov))[0])
+
+    return model.map_systems(prediction, params, records)
 
 
 def _sample(model: LinearModel, params: PyTree, records: Records, key: PRNGKeyArray) -> list[Array]:

@@ -1,42 +1,76 @@
 """Outputs of a sampled system: predicted, simulated or drawn at random."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxid.core.kernel import one_kernel
-from jaxid.core.model import Prediction
-from jaxid.core.small import congruence, diagonal, matvec, square_root
+from jaxid.core.small import congruence, matvec, square_root
 from jaxid.linear.assembly import Assembled
-from jaxid.linear.kalman import at_row, sweep
-from jaxid.linear.states import States
+from jaxid.linear.diffuse import carried
+from jaxid.linear.kalman import System, at_row, sweep
+from jaxid.linear.states import Moments, first_state
 
 
-def _one_row_later(assembled: Assembled, states: States) -> States:
+class Outputs(NamedTuple):
+    """Predicted outputs. Where `infinite`, the variance is, and the mean is arbitrary."""
+
+    mean: Float[Array, "horizons rows ny"]
+    cov: Float[Array, "horizons rows ny ny"]
+    infinite: Bool[Array, "horizons rows ny"]
+
+
+def _one_row_later(assembled: Assembled, states: Moments) -> Moments:
     """Move every row's state to the next row without a measurement, as in (3.8)."""
     system, ny = assembled.system, assembled.system.observed.shape[1]
     A, Q = system.H[..., ny:, :], system.W[..., ny:, ny:]
     mean = matvec(A, states.mean) + assembled.drive[:, ny:]
     cov = congruence(A, states.cov) + jnp.broadcast_to(Q, states.cov.shape)
-    return States(
-        jnp.concatenate([system.x0[None], mean[:-1]]), jnp.concatenate([system.P0[None], cov[:-1]])
-    )
+    later = Moments(mean, cov, None if states.vague is None else carried(A, states.vague))
+    start = Moments(system.x0, system.P0, system.vague)
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, later)
 
 
-def predicted(assembled: Assembled, horizon: int | None) -> Prediction:
-    """Each row's outputs from the measurements at least `horizon` rows earlier; None uses none."""
+def _without_measurements(system: System) -> System:
+    """A diffuse state has no distribution to start from, so it starts at its smoothed value."""
+    if system.vague is not None:
+        diffuse = jnp.any(system.vague != 0, axis=1)
+        system = system._replace(x0=jnp.where(diffuse, first_state(system).mean, system.x0))
+    return system._replace(observed=jnp.zeros_like(system.observed), vague=None)
+
+
+def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs:
+    """Each row's outputs from the measurements at least p rows earlier, for p in this closed range.
+
+    None uses no measurement.
+    """
     system, (length, ny) = assembled.system, assembled.system.observed.shape
-    if horizon is None or horizon >= length:
-        system, horizon = system._replace(observed=jnp.zeros_like(system.observed)), 1
-    rows = sweep(system)
-    states = States(rows.x, rows.spread.total(system.P0))
-    states = lax.fori_loop(1, horizon, lambda _, s: _one_row_later(assembled, s), states)
-
+    rows = sweep(system if horizons else _without_measurements(system))
+    first, last = (min(horizon, length) for horizon in horizons or (1, 1))
     C, R = system.H[..., :ny, :], system.W[..., :ny, :ny]
-    variance = diagonal(congruence(C, states.cov)) + jnp.broadcast_to(diagonal(R), (length, ny))
-    variance = diagonal(rows.update.F) if horizon == 1 else variance
-    return Prediction(matvec(C, states.mean) + assembled.drive[:, :ny], variance)
+
+    def outputs(states: Moments) -> Outputs:
+        # The filter's own covariance is the more accurate under a vague prior.
+        cov = rows.update.F
+        if last > 1:
+            cov = congruence(C, states.cov) + jnp.broadcast_to(R, cov.shape)
+        infinite = jnp.zeros((length, ny), bool)
+        if states.vague is not None:
+            infinite = jnp.any(carried(C, states.vague) != 0, axis=-1)
+        return Outputs(matvec(C, states.mean) + assembled.drive[:, :ny], cov, infinite)
+
+    def advance(states: Moments, _: None) -> tuple[Moments, Outputs]:
+        return _one_row_later(assembled, states), outputs(states)
+
+    states = Moments(rows.x, rows.spread.total(system.P0), rows.spread.vague)
+    if first > 1:
+        states = lax.fori_loop(1, first, lambda _, s: _one_row_later(assembled, s), states)
+    if first == last:
+        return jax.tree.map(lambda x: x[None], outputs(states))
+    return lax.scan(advance, states, length=last - first + 1)[1]
 
 
 @one_kernel

@@ -87,9 +87,13 @@ def sample_system(
     B: Float[Array, "n nu"],
     Q: Float[Array, "n n"] | None,
     intervals: Float[Array, " intervals"],
+    dynamics: Float[Array, "k k"] | None = None,
 ) -> Sampled:
-    """The sampled system for each interval, with the input held. Zero intervals cost nothing."""
-    size = jnp.abs(A)
+    """The sampled system for each interval, with the input held. Zero intervals cost nothing.
+
+    `dynamics` is the block of A that sets the time scale, where the rest only integrates.
+    """
+    size = jnp.abs(A if dynamics is None else dynamics)
     norm = jnp.maximum(jnp.max(jnp.sum(size, axis=0)), jnp.max(jnp.sum(size, axis=1)))
     # Measure time in units of the fastest rate, so that no power of A overflows.
     rate = lax.stop_gradient(jnp.maximum(norm, 0.1 / jnp.nanmax(intervals)))
@@ -99,3 +103,19 @@ def sample_system(
     scaled = jax.tree.map(lambda x: x / rate, Sampled(A, B, Q))
     sampled = _sample(scaled, steps, jnp.where(intervals == 0, -1, rounds))
     return sampled._replace(A=sampled.A + jnp.eye(len(A))[None])
+
+
+def sample_with_ramp(
+    A: Float[Array, "n n"],
+    B: Float[Array, "n nu"],
+    Q: Float[Array, "n n"] | None,
+    intervals: Float[Array, " intervals"],
+    dynamics: Float[Array, "k k"],
+) -> tuple[Sampled, Float[Array, "intervals n nu"]]:
+    """Also the response to a ramp of unit slope. The inputs become states of their own."""
+    n, nu = B.shape
+    wide = jnp.pad(jnp.concatenate([A, B], axis=1), ((0, nu), (0, 0)))
+    noise = None if Q is None else jnp.pad(Q, (0, nu))
+    found = sample_system(wide, jnp.eye(n + nu, nu, -n), noise, intervals, dynamics)
+    Q = None if found.Q is None else found.Q[:, :n, :n]
+    return Sampled(found.A[:, :n, :n], found.A[:, :n, n:], Q), found.B[:, :n]

@@ -1,5 +1,7 @@
 """Filtered and smoothed states."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.core.kernel import one_kernel
-from jaxid.core.small import congruence, diagonal, matmul, matvec, symmetric
-from jaxid.linear.assembly import join
+from jaxid.core.small import congruence, diagonal, join, matmul, matvec, symmetric
+from jaxid.linear.diffuse import carried, with_infinite
 from jaxid.linear.kalman import Sweep, System, at_row, covariance_step, mean_step, sweep
 from jaxid.linear.likelihood import score_step, score_variance
 
@@ -29,17 +31,28 @@ class States(eqx.Module):
         return diagonal(self.cov)
 
 
-def filtered(system: System) -> States:
+class Moments(NamedTuple):
+    """States whose covariance keeps its infinite part apart."""
+
+    mean: Float[Array, "rows n"]
+    cov: Float[Array, "rows n n"]
+    vague: Float[Array, "rows n d"] | None
+
+    def states(self) -> States:
+        return States(self.mean, with_infinite(self.cov, self.vague))
+
+
+def filtered(system: System) -> Moments:
     """Each row's state, given the measurements up to and including that row."""
     rows, ny, n = sweep(system), system.observed.shape[1], len(system.x0)
 
-    def measure(row: Array, known: Sweep) -> States:
+    def measure(row: Array, known: Sweep) -> Moments:
         # A Kalman step of a system that stands still.
         H = jnp.concatenate([at_row(system.H, row)[:ny], jnp.eye(n)])
         W = jnp.pad(at_row(system.W, row)[:ny, :ny], (0, n))
         spread, update = covariance_step(H, W, system.P0, system.observed[row], known.spread)
         x = mean_step(H, update.gain, jnp.pad(system.shift[row, :ny], (0, n)), known.x)[0]
-        return States(x, spread.total(system.P0))
+        return Moments(x, spread.total(system.P0), spread.vague)
 
     return jax.vmap(measure)(jnp.arange(len(system.shift)), rows)
 
@@ -73,7 +86,7 @@ def _smooth_backward(system: System, rows: Sweep) -> tuple[States, Float[Array, 
     return lax.scan(step, start, (jnp.arange(len(system.shift)), rows), reverse=True)[1]
 
 
-def _initial_state(system: System) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+def first_state(system: System) -> Moments:
     """The first state given all the data, by filtering a constant copy of it along."""
     m, n = system.H.shape[-2:]
     copy = jnp.concatenate([jnp.zeros((n, n)), jnp.eye(n)], axis=1)
@@ -81,8 +94,10 @@ def _initial_state(system: System) -> tuple[Float[Array, " n"], Float[Array, "n 
     W = jnp.pad(system.W, [(0, 0)] * (system.W.ndim - 2) + [(0, n), (0, n)])
     shift = jnp.pad(system.shift, ((0, 0), (0, n)))
     x0, P0 = jnp.tile(system.x0, 2), jnp.tile(system.P0, (2, 2))
-    states = filtered(system._replace(H=H, W=W, shift=shift, x0=x0, P0=P0))
-    return states.mean[system.length - 1, n:], states.cov[system.length - 1, n:, n:]
+    vague = None if system.vague is None else jnp.tile(system.vague, (2, 1))
+    both = filtered(system._replace(H=H, W=W, shift=shift, x0=x0, P0=P0, vague=vague))
+    mean, cov, vague = jax.tree.map(lambda rows: rows[system.length - 1, n:], both)
+    return Moments(mean, cov[:, n:], vague)
 
 
 def smoothed(system: System, *, uncertain_start: bool) -> States:
@@ -93,13 +108,16 @@ def smoothed(system: System, *, uncertain_start: bool) -> States:
         return direct
 
     # While the prior dominates, smooth as if the first state were known, then add its posterior.
-    mean, covariance = _initial_state(system)
-    anchored = system._replace(x0=mean, P0=jnp.zeros_like(system.P0))
+    first = first_state(system)
+    anchored = system._replace(x0=first.mean, P0=jnp.zeros_like(system.P0), vague=None)
     states, influence = _smooth_backward(anchored, sweep(anchored))
-    cov = states.cov + congruence(influence, covariance)
+    cov = states.cov + congruence(influence, first.cov)
     prior = diagonal(congruence(rows.spread.reach, system.P0))
-    vague = jnp.any(prior > _VAGUE * diagonal(cov), axis=1)
+    early = jnp.any(prior > _VAGUE * diagonal(cov), axis=1)
+    if first.vague is not None and rows.spread.vague is not None:
+        cov = with_infinite(cov, carried(influence, first.vague))
+        early |= jnp.any(rows.spread.vague != 0, axis=(1, 2))
     return States(
-        jnp.where(vague[:, None], states.mean, direct.mean),
-        jnp.where(vague[:, None, None], cov, direct.cov),
+        jnp.where(early[:, None], states.mean, direct.mean),
+        jnp.where(early[:, None, None], cov, direct.cov),
     )

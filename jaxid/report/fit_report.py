@@ -1,11 +1,16 @@
 """What the report of a fit says."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxid.core.data import Data
+from jaxid.core.errors import plural
+from jaxid.core.profile import Profile
 from jaxid.core.result import Fit
 from jaxid.core.table import Table
-from jaxid.report import series
+from jaxid.linear import roots
+from jaxid.linear.black_box import OrderSuggestion
+from jaxid.report import dynamics, optimum, series
 from jaxid.report.page import Section
 
 
@@ -13,7 +18,8 @@ def verdict(fit: Fit) -> str:
     """Whether the fit can be trusted, in plain words."""
     opening = "Do not rely on this fit."
     if fit.ok:
-        opening = "The fit converged, and the data determine every parameter."
+        determined = "the model" if fit.model.redundancy else "every parameter"
+        opening = f"The fit converged, and the data determine {determined}."
     return f"{opening} {fit.message}".strip()
 
 
@@ -40,3 +46,30 @@ def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
         "pattern, and about 95% of the points lie between the dashed lines."
     )
     return [*parts, Section("Residuals", text, [series.residuals(fit, records)])]
+
+
+def responses(fit: Fit) -> list[Section]:
+    """Poles, zeros, and the step and frequency responses."""
+    tables: list[Table | Figure] = [roots.poles(fit).summary(), dynamics.poles(fit)]
+    parts = [Section("Poles and zeros", "The table lists the poles. Bars span 95%.", tables)]
+    if not fit.inputs:
+        return parts
+    figures = [dynamics.step(fit), dynamics.bode(fit)]
+    return [*parts, Section("Responses", "Bands show the uncertainty of the parameters.", figures)]
+
+
+def loss(fit: Fit, records: list[Data]) -> Section:
+    text = "Each parameter moves alone. At a minimum, every dot is at the bottom of its curve."
+    return Section("The loss around the optimum", text, [optimum.loss(fit, records)])
+
+
+def profile(found: Profile) -> Section:
+    text = "Each parameter moves while the others are re-estimated. The dashed line marks 95%."
+    return Section("Profile likelihood", text, [found.summary(), optimum.profile(found)])
+
+
+def order(suggestion: OrderSuggestion) -> Section:
+    text = (
+        f"The subspace method sees {plural(suggestion.order, 'state')} above the level of chance."
+    )
+    return Section("Order", text, [dynamics.singular_values(suggestion)])

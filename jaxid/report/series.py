@@ -7,15 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data, replaced
+from jaxid.core.data import Data
 from jaxid.core.errors import plural
 from jaxid.core.model import Prediction
 from jaxid.core.records import DataLike, as_list
-from jaxid.core.result import Fit, normal_quantile
-from jaxid.report.style import BLUE, GREY, INK, label, legend, panels, thinned
+from jaxid.core.result import Fit
+from jaxid.report.style import BLUE, GREY, INK, Z95, band, label, legend, panels, thinned
 
 MOST_RECORDS = 12
-_Z = normal_quantile(0.95)
 
 # With more rows than this, the parameters' share of a band is too small to see.
 _FEW_ROWS = 2000
@@ -35,7 +34,7 @@ def fit(fit: Fit, data: DataLike, horizon: int | None = None, ax: Any = None) ->
     """
     records = as_list(data)
     if horizon is None:
-        grids = [fit.model.drawing_grid(replaced(record, deviation=None)) for record in records]
+        grids = [fit.model.drawing_grid(record) for record in records]
         curves, name = _simulation(fit, grids), "simulation"
     else:
         grids, name = records, f"prediction, {plural(horizon, 'step')} ahead"
@@ -44,16 +43,11 @@ def fit(fit: Fit, data: DataLike, horizon: int | None = None, ax: Any = None) ->
     figure, axes = _panels(records, ax)
     for panel, index, channel in _each_panel(records, axes):
         t, curve = np.asarray(grids[index].t), curves[index]
-        mean = np.asarray(curve.mean)[:, channel]
-        margin, rows = _Z * np.sqrt(np.asarray(curve.var)[:, channel]), thinned(mean)
+        margin = Z95 * np.sqrt(np.asarray(curve.var)[:, channel])
+        mean = np.where(np.isinf(margin), np.nan, np.asarray(curve.mean)[:, channel])
+        rows = thinned(mean)
         _draw_measurements(panel, records[index], channel, bars=horizon is None)
-        panel.plot(t[rows], mean[rows], color=BLUE, linewidth=1.3, label=name)
-        limits = panel.get_ylim()
-        edges = (mean - margin)[rows], (mean + margin)[rows]
-        panel.fill_between(t[rows], *edges, color=BLUE, alpha=0.18, linewidth=0, label="95% band")
-        # A vague start or a random walk makes a band that would flatten everything else.
-        slack = (limits[1] - limits[0]) / 2
-        panel.set_ylim(np.clip(panel.get_ylim(), limits[0] - slack, limits[1] + slack).tolist())
+        band(panel, t[rows], mean[rows], (mean - margin)[rows], (mean + margin)[rows], name)
     legend(figure, axes)
     return figure
 
@@ -67,10 +61,10 @@ def residuals(fit: Fit, data: DataLike, ax: Any = None) -> Figure:
         record, prediction = records[index], predictions[index]
         error = np.asarray(record.y) - np.asarray(prediction.mean)
         spread = np.sqrt(np.asarray(prediction.var))
-        error = (error / np.where(spread > 0, spread, np.nan))[:, channel]
+        error = (error / np.where((spread > 0) & (spread < np.inf), spread, np.nan))[:, channel]
         rows = thinned(error)
         panel.plot(np.asarray(record.t)[rows], error[rows], ".", color=BLUE, markersize=_dot(rows))
-        for level in (-_Z, 0, _Z):
+        for level in (-Z95, 0, Z95):
             panel.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
         panel.set_ylabel(f"{record.outputs[channel]}\nerror / its sd", parse_math=False)
     return figure
@@ -101,7 +95,7 @@ def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> N
     t, y = np.asarray(record.t)[rows], y[rows]
     panel.plot(t, y, ".", color=INK, markersize=_dot(rows), label="measured")
     if bars and record.sigma is not None:
-        margin = _Z * np.asarray(record.sigma)[rows, channel]
+        margin = Z95 * np.asarray(record.sigma)[rows, channel]
         panel.vlines(t, y - margin, y + margin, color=INK, linewidth=0.8, alpha=_dot(rows) / 8)
 
 

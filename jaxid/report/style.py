@@ -20,6 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
 PALETTE = BLUE, ORANGE, GREEN, RED, PURPLE, SKY
 INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
+Z95 = 1.959963984540054
 _DRAWN = 2000
 
 
@@ -65,6 +66,19 @@ def legend(figure: Figure, axes: list[Axes]) -> None:
         drawn = axes[0].legend(*entries, loc="lower right", bbox_to_anchor=(1, 1), **style)
     for text in drawn.get_texts():
         text.set_parse_math(False)
+
+
+def band(
+    panel: Axes, x: Any, y: Any, lower: Any, upper: Any, name: str, colour: str = BLUE
+) -> None:
+    """A curve within its 95% band."""
+    panel.plot(x, y, color=colour, linewidth=1.3, label=name)
+    scale = panel.yaxis.get_transform()
+    low, high = scale.transform(np.array(panel.get_ylim()))
+    panel.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0, label="95% band")
+    # A vague start or a random walk makes a band that would flatten everything else.
+    widest = scale.inverted().transform(np.array([low - (high - low) / 2, high + (high - low) / 2]))
+    panel.set_ylim(np.clip(panel.get_ylim(), *widest).tolist())
 
 
 def thinned(values: np.ndarray) -> np.ndarray:

@@ -109,7 +109,8 @@ def fit_each(
     """
     truth, records, parts = settings.pop("truth", None), as_records(data), []
     engine = Engine(**settings)
-    function = partial(_fit_record, model, chosen_method(model, method), _seed_data(seed))
+    method = chosen_method(model, method)
+    function = partial(_fit_record, model.shaped_for(records), method, _seed_data(seed))
     identity = {"seed": int(seed), "set of records": digest(records)}
     for place, (stack, members) in enumerate(zip(records.stacks, records.members, strict=True)):
         rows = jax.tree.map(
@@ -118,7 +119,11 @@ def fit_each(
         folder = None if engine.checkpoint is None else Path(engine.checkpoint, f"group-{place}")
         parts.append(replace(engine, checkpoint=folder).map(function, rows, identity))
     order = np.argsort(np.concatenate(records.members))
-    return Study(jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts), truth)
+    fits, first = (
+        jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts),
+        as_list(data)[0],
+    )
+    return Study(replace(fits, outputs=first.outputs, inputs=first.inputs), truth)
 
 
 def _fit_record(model: Model, method: Method, seed: np.ndarray, record: Record) -> Fit:

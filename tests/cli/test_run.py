@@ -9,6 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxid as jid
+from experiments import monetary
+from jaxid.cli.building import build_method
 from jaxid.cli.config import load_config
 
 
@@ -38,6 +41,7 @@ def test_the_insulin_study(run, insulin, root, tmp_path):
     assert run(tmp_path / "out" / "resolved.toml", out="again").result == second
 
 
+@pytest.mark.slow
 def test_the_first_order_rival_from_the_installed_command(root, tmp_path):
     command = [Path(sys.executable).with_name("jaxid"), "run"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
@@ -47,6 +51,40 @@ def test_the_first_order_rival_from_the_installed_command(root, tmp_path):
     k21, gain = first["params"]["k21"], first["params"]["gain"]
     assert (round(k21["value"], 5), round(k21["stderr"], 4)) == (0.25785, 0.0103)
     assert (round(gain["value"], 3), round(first["aic"], 2)) == (85.797, 64.05)
+
+
+@pytest.mark.slow
+def test_the_optional_parts_of_a_report(run, insulin, tmp_path):
+    parts = [f"report.{part}=true" for part in ("loss", "profile", "responses")]
+    result = run(insulin, *parts, "report.rivals=../experiments/insulin.py:first_order").result
+    assert result["comparison"][1]["LR"] == pytest.approx(60.0464 - 53.6176, abs=1e-4)
+    lower, upper = result["profile"]["k32"]
+    assert lower == 0 < result["params"]["k32"]["value"] < upper
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 7
+
+
+@pytest.mark.slow
+def test_the_monetary_model_finds_what_it_was_simulated_from(run, root):
+    code, _, result = run(root / "configs" / "monetary.toml")
+    assert code == 0
+    for number, true in enumerate(monetary.TABLE_II[:15], 1):
+        found = result["params"][f"a{number:02}"]
+        assert abs(found["value"] - true) < 3.5 * found["stderr"]
+
+
+@pytest.mark.slow
+def test_a_black_box_from_a_config(run, root, tmp_path):
+    config = tmp_path / "black.toml"
+    config.write_text(
+        f"data = {{path = '{root}/experiments/monetary.csv', outputs = 'M', inputs = 'B'}}\n"
+        "model = {kind = 'state_space', order = 1, feedthrough = true, offset = true}"
+    )
+    code, _, result = run(config)
+    assert (code, result["params"]["B"]["stderr"]) == (0, [[None]])
+    assert (
+        abs(result["params"]["A"]["value"][0][0] - 0.81)
+        < 3.5 * result["params"]["A"]["stderr"][0][0]
+    )
 
 
 def test_an_earlier_result_is_kept_unless_forced(run, insulin, tmp_path):
@@ -66,11 +104,17 @@ def test_a_failed_fit_exits_with_3_and_is_still_written(run, insulin):
 
 def test_every_method_key_reaches_the_method(insulin):
     def method(*settings):
-        return load_config(insulin, [f"method.{setting}" for setting in settings]).method.build()
+        return build_method(load_config(insulin, [f"method.{s}" for s in settings]).method)
 
     built = method("optimizer=nelder_mead", "starts=3", "tolerance=0.1", "covariance=hessian")
     assert (built.optimizer, built.starts, built.tolerance) == ("nelder_mead", 3, 0.1)
     assert built.covariance == "hessian"
+    built = method("kind=prediction_error", "horizon=[2, 5]", "criterion=determinant")
+    assert built == jid.PredictionError((2, 5), "determinant")
+    built = method(
+        "kind=prediction_error", "horizon=simulation", "loss=../experiments/lags.py:one_lag"
+    )
+    assert (built.horizon, built.criterion.__name__) == (None, "one_lag")
     adam, one = method("optimizer=adam", "learning_rate=0.25").optimizer, np.ones(1)
     assert adam.update(one, adam.init(one))[0] == pytest.approx(-0.25)
 
@@ -99,6 +143,8 @@ def refusal(outcome):
         ("model.start.k2=1", "no parameter 'k2'"),
         ("model.source=../experiments/insulin.py:modl", "Did you mean 'model'?"),
         ("model.source=../experiments/insulin.py:elimination", "not a model"),
+        ("method.horizon=3", "horizon does not apply to 'maximum_likelihood'"),
+        ("model.order=3", "order does not apply to a model from a source"),
         ("seed", "--set takes key=value"),
     ],
 )

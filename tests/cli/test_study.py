@@ -9,6 +9,7 @@ from jaxid.cli.outcome import choose_folder
 from jaxid.cli.trial import build_trial
 
 
+@pytest.mark.slow
 def test_the_shipped_intervals_cover(run, root, tmp_path):
     code, _, result = run(root / "configs" / "oscillator_study.toml")
     (point,) = result["points"]
@@ -20,6 +21,24 @@ def test_the_shipped_intervals_cover(run, root, tmp_path):
         assert arrays["values_0"].shape == (1000, 6)
 
 
+@pytest.mark.slow
+def test_a_fractional_delay_is_recovered(run, root):
+    (point,) = run(root / "configs" / "delay_study.toml").result["points"]
+    delay = point["summary"]["delay"]
+    assert (point["failures"], delay["truth"]) == ({}, 2.3)
+    assert abs(delay["bias"]) < 3 * delay["bias_error"]
+    assert abs(delay["coverage"] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 1000)
+
+
+@pytest.mark.slow
+def test_a_longer_horizon_improves_the_static_gain_of_too_simple_a_model(run, root):
+    settings = "study.trials=40", "study.sweep.method.horizon=[1, [5, 20]]"
+    points = run(root / "configs" / "horizon_study.toml", *settings).result["points"]
+    short, long = (point["summary"]["gain"] for point in points)
+    assert short["rmse"] - long["rmse"] > 5 * np.hypot(short["rmse_error"], long["rmse_error"])
+
+
+@pytest.mark.slow
 def test_a_sweep_over_true_values_compiles_one_trial(root, compilations):
     path = root / "configs" / "oscillator_sweep.toml"
     points = [

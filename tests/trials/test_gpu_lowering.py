@@ -19,6 +19,11 @@ def linear(key):
     return jid.fit(model, model.sample(model.params, blank, key))
 
 
+def black_box(key):
+    y, u = jax.random.normal(key, (2, 100))
+    return jid.fit(jid.StateSpace(1), jid.Data(y, u), jid.PredictionError((1, 2)))
+
+
 def foreign_calls(trial, platform="cuda"):
     traced = trace(lambda seed: trial(jax.random.key(seed)), np.uint32(0))
     function = batched(traced.program, "vmap", tuple(jax.devices()[:1]))
@@ -28,7 +33,7 @@ def foreign_calls(trial, platform="cuda"):
     return {target for target in targets if not re.match("cu|Sharding|shape_assertion", target)}
 
 
-@pytest.mark.parametrize("trial", [linear])
+@pytest.mark.parametrize("trial", [linear, black_box])
 def test_no_callback_and_no_cpu_call(trial):
     assert foreign_calls(trial) == set()
 

@@ -1,0 +1,48 @@
+"""Several fits of the same data, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxid.core.errors import InputError
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.result import Fit
+from jaxid.core.table import Table
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
+    """AIC, BIC and likelihood-ratio tests, from the smallest model to the largest.
+
+    Each test is against the row above, and is valid only if that model is a special case.
+    """
+    from scipy.special import chdtrc
+
+    if isinstance(fits, list | tuple):
+        fits = {f"model {i + 1}": fit for i, fit in enumerate(fits)}
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+        raise InputError("compare takes a list of fits, or a dict of them by name.")
+    for fit in fits.values():
+        fit.require_single("compare")
+    counts = {name: int(fit.n_obs) for name, fit in fits.items()}
+    if len(set(counts.values())) > 1:
+        raise InputError(f"Likelihoods compare only on the same data, but n_obs differs: {counts}.")
+
+    best = {c: min(fits, key=lambda name: float(getattr(fits[name], c))) for c in ("aic", "bic")}
+    rows, notes, smaller = [], [], None
+    for name, fit in sorted(fits.items(), key=lambda item: item[1].dof):
+        test: list[Any] = [None] * 3
+        tested = isinstance(fit.method, MaximumLikelihood) and bool(fit.ok)
+        if tested and smaller is not None and smaller.dof < fit.dof:
+            ratio, extra = 2 * float(fit.loglik - smaller.loglik), fit.dof - smaller.dof
+            test = [ratio, extra, float(chdtrc(extra, max(ratio, 0)))]
+        criteria = [
+            float(x) for x in (fit.loglik, fit.aic, fit.aic - fits[best["aic"]].aic, fit.bic)
+        ]
+        rows.append([name, fit.dof, *criteria, *test])
+        notes += [] if fit.ok else [f"{name} is not ok: {fit.status}."]
+        smaller = fit if tested else None
+    if len({fit.model.infinite_variance for fit in fits.values()}) > 1:
+        notes.append("A diffuse likelihood does not compare with an ordinary one.")
+    columns = ["model", "parameters", "loglik", "AIC", "ΔAIC", "BIC", "LR", "df", "p"]
+    choice = f"AIC prefers {best['aic']}, and BIC {best['bic']}."
+    caveat = "LR tests a row against the one above, and is valid only if they are nested."
+    return Table(columns, rows, [choice, caveat, *notes])

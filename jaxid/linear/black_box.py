@@ -1,0 +1,203 @@
+"""State-space models without structure: a subspace start, then maximum likelihood."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.params import Param, ParameterSpace
+from jaxid.core.records import DataLike, Records, as_records
+from jaxid.core.small import congruence
+from jaxid.core.table import Table
+from jaxid.linear import subspace
+from jaxid.linear.matrices import Matrices
+from jaxid.linear.model import LinearModel
+from jaxid.linear.start import Run, doubled
+
+
+def _innovations_form(p: dict[str, Array]) -> Matrices:
+    """The first state is that after 8 rows of noise and of white inputs of the data's size.
+
+    This prior is the same in any coordinates, and exists for unstable systems too.
+    """
+    R = p["L"] @ p["L"].T
+    pushed = congruence(p["B"], jnp.diag(p["input_rms"] ** 2))
+    pushed += congruence(p["K"], R) if "K" in p else 0
+    P0 = doubled(Run(p["A"], jnp.zeros(len(pushed)), pushed), 3).cov
+    matrices = Matrices(p["A"], p["B"], p["C"], p.get("D"), R=R, K=p.get("K"), P0=P0)
+    if "offset" not in p:
+        return matrices
+    level = p["offset"] - (p["D"] @ p["input_mean"] if "D" in p else 0)
+    return replace(matrices, state_bias=-p["B"] @ p["input_mean"], output_bias=level)
+
+
+class StateSpace(LinearModel):
+    """x⁺ = A x + B u + K e, y = C x + D u + e, with every entry free and cov(e) = L Lᵀ.
+
+    The shapes and the starting values come from the data. The coordinates of the state are
+    arbitrary, so single entries have no standard error, while poles and responses do.
+
+    Args:
+        order: The number of states. By default, what `suggest_order` gives.
+        horizon: The rows of past and of future that the subspace start relates.
+        feedthrough: Whether to estimate D. Otherwise it is 0.
+        offset: Whether to estimate the outputs' level at the inputs' means, for data that
+            keep their operating point.
+        disturbance: Whether to estimate K. Without it the model is output error, which suits
+            simulation rather than prediction.
+    """
+
+    order: int | None = eqx.field(static=True)
+    horizon: int | None = eqx.field(static=True)
+    feedthrough: bool = eqx.field(static=True)
+    offset: bool = eqx.field(static=True)
+    disturbance: bool = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+
+    def __init__(
+        self,
+        order: int | None = None,
+        horizon: int | None = None,
+        feedthrough: bool = False,
+        offset: bool = False,
+        disturbance: bool = True,
+    ) -> None:
+        super().__init__(_innovations_form, {}, continuous=False)
+        self.order = None if order is None else require_count("order", order)
+        self.horizon = None if horizon is None else require_count("horizon", horizon, 2)
+        self.feedthrough, self.offset = bool(feedthrough), bool(offset)
+        self.disturbance, self.automatic = bool(disturbance), True
+
+    @property
+    def redundancy(self) -> int:
+        return (self.order or 0) ** 2
+
+    def shaped_for(self, records: Records) -> Self:
+        if self.space.names:
+            return self
+        if not (self.disturbance or records.channels[1]):
+            raise InputError("Without inputs, a state-space model needs disturbance=True.")
+        if self.order is None and is_traced(records):
+            raise InputError("Inside jit or vmap, StateSpace needs its order. See suggest_order.")
+        order = self.order or max(suggest_order(records, self.horizon).order, 1)
+        return self._shaped(order, *records.channels)
+
+    def started_for(self, records: Records) -> Self:
+        if not self.automatic:
+            return self
+        assert self.order is not None
+        ny = records.channels[0]
+        found = subspace.windows(records, _horizon(records, self.order, self.horizon), self.offset)
+        start = subspace.estimate(found, self.order, ny, self.feedthrough)
+        values = start._asdict() | {"L": jnp.linalg.cholesky(start.R), "offset": found.mean[:ny]}
+        if not self.disturbance:
+            values |= {"A": _stable(start.A), "L": jnp.diag(found.scale[:ny])}
+        values |= {"input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}
+        return self.starting_at({name: values[name] for name in self.params})
+
+    def starting_at(self, params: PyTree) -> Self:
+        model = self
+        if not self.space.names:
+            if not (isinstance(params, dict) and {"B", "C"} <= set(params)):
+                raise InputError(
+                    "StateSpace takes its start from the data, or from a fit's params."
+                )
+            model = self._shaped(len(params["B"]), len(params["C"]), np.shape(params["B"])[1])
+        return model._changed(space=model.space.starting_at(params), automatic=False)
+
+    def _shaped(self, n: int, ny: int, nu: int) -> Self:
+        shapes = {"A": (n, n), "B": (n, nu), "C": (ny, n)}
+        shapes |= {"K": (n, ny)} if self.disturbance else {}
+        shapes |= {"D": (ny, nu)} if self.feedthrough else {}
+        params: dict[str, PyTree] = {name: np.zeros(shape) for name, shape in shapes.items()}
+        params["L"] = Param(np.eye(ny), fixed=~np.tri(ny, dtype=bool))
+        params["input_rms"] = Param(np.ones(nu), fixed=True)
+        if self.offset:
+            params |= {"offset": np.zeros(ny), "input_mean": Param(np.zeros(nu), fixed=True)}
+        return self._changed(space=ParameterSpace(params), order=n)
+
+    def _changed(self, **changes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def _stable(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A, shrunk if need be. The spectral radius is the limit of ‖Aᵏ‖^(1/k)."""
+    power, log_radius = A, jnp.zeros(())
+    for doublings in range(12):
+        size = jnp.linalg.norm(power) + 1e-300
+        power, log_radius = (
+            (power / size) @ (power / size),
+            log_radius + jnp.log(size) / 2**doublings,
+        )
+    return A * jnp.where(log_radius > 0, 0.98 * jnp.exp(-log_radius), 1)
+
+
+def _horizon(records: Records, order: int, given: int | None) -> int:
+    """By default, as long as the data allow with ten windows for each entry of a window."""
+    (ny, nu), rows = records.channels, max(stack.data.y.shape[-2] for stack in records.stacks)
+    least = max(math.ceil(order / ny) + 1, 2)
+    if given is not None and given < least:
+        raise InputError(f"{order} states need a horizon of at least {least}, not {given}.")
+    affordable = min(rows * records.count // (20 * (ny + nu)), rows // 4)
+    horizon = given or max(min(max(15, 2 * least), affordable), least)
+    if (rows - 2 * horizon + 1) * records.count <= 2 * horizon * (ny + nu):
+        raise InputError(
+            f"{plural(rows, 'row')} are too few for a subspace start with a horizon of {horizon}. "
+            "Lower the order or the horizon."
+        )
+    return horizon
+
+
+@dataclass(frozen=True, eq=False)
+class OrderSuggestion:
+    """How many states the data show.
+
+    Attributes:
+        order: The number of singular values above `floor`.
+        singular_values: The canonical correlations between past and future, largest first.
+        floor: What the largest reaches by chance alone, with a margin.
+    """
+
+    order: int
+    singular_values: Float[np.ndarray, " values"]
+    floor: float
+
+    def summary(self) -> Table:
+        rows = [[i + 1, float(value)] for i, value in enumerate(self.singular_values)]
+        note = f"Above the level of chance, {self.floor:.3g}: {self.order}."
+        return Table(["state", "singular value"], rows[: self.order + 3], [note])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def suggest_order(data: DataLike | Records, horizon: int | None = None) -> OrderSuggestion:
+    """The order of a linear model, from the singular values of the subspace method."""
+    records = as_records(data)
+    if any(stack.data.irregular for stack in records.stacks):
+        raise InputError("Subspace methods need evenly spaced rows. Resample the data first.")
+    horizon = _horizon(
+        records, 1, None if horizon is None else require_count("horizon", horizon, 2)
+    )
+    (ny, nu), (values, count) = records.channels, _correlations(records, horizon)
+    # The largest singular value of an a × b matrix of unit noise is about √a + √b.
+    edge = (math.sqrt(horizon * ny) + math.sqrt(horizon * (ny + nu))) / math.sqrt(count)
+    floor = math.tanh(1.25 * edge)
+    return OrderSuggestion(int(np.sum(np.asarray(values) > floor)), np.asarray(values), floor)
+
+
+@partial(jax.jit, static_argnums=1)
+def _correlations(records: Records, horizon: int) -> tuple[Array, Array]:
+    found = subspace.windows(records, horizon, centred=True)
+    return subspace.canonical(found, records.channels[0])[0], found.size

@@ -1,0 +1,141 @@
+"""Impulse, step and frequency responses of a fit, with standard errors by the delta method."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PyTree
+
+from jaxid.core.arrays import is_traced, real_array
+from jaxid.core.data import Numbers
+from jaxid.core.errors import InputError, require_count
+from jaxid.core.result import Derived, Fit
+from jaxid.linear import realisation
+from jaxid.linear.realisation import Realisable, Realisation
+
+
+class Response(Derived):
+    """A response over time. `value` and `stderr` are `(points, ny, nu)`."""
+
+    t: Float[Array, " points"]
+
+
+class FrequencyResponse(eqx.Module):
+    """Gain, and unwrapped phase in radians, each with `value` and `stderr`, `(points, ny, nu)`."""
+
+    frequency: Float[Array, " points"]
+    gain: Derived
+    phase: Derived
+
+    @property
+    def value(self) -> Complex[Array, "points ny nu"]:
+        """The complex response."""
+        return self.gain.value * jnp.exp(1j * self.phase.value)
+
+
+def realised(fit: Fit, params: PyTree) -> Realisation:
+    """The fit's model at these parameters."""
+    fit.require_single("A response")
+    if not isinstance(fit.model, Realisable):
+        raise InputError(f"{type(fit.model).__name__} is not a linear dynamic model.")
+    return fit.model.realisation(params, len(fit.outputs), len(fit.inputs), fit.dt)
+
+
+def _require_inputs(fit: Fit) -> None:
+    if not fit.inputs:
+        raise InputError("This model has no input to respond to.")
+
+
+def _known(fit: Fit, argument: str) -> Realisation:
+    if is_traced(fit):
+        raise InputError(f"Inside jit or vmap, give {argument}.")
+    return jax.device_get(realised(fit, fit.params))
+
+
+def _rates(system: Realisation, dt: float) -> np.ndarray:
+    """The continuous-time poles that are neither integrators nor instantaneous."""
+    poles = np.linalg.eigvals(system.A).astype(complex)
+    if system.dt is not None:
+        poles = np.log(poles[np.abs(poles) > 1e-3]) / dt
+    poles = poles[np.abs(poles) * dt > 1e-9]
+    return poles if len(poles) else np.array([-0.2 / dt])
+
+
+def _points(name: str, values: Numbers) -> Any:
+    points = real_array(name, values)
+    if points.ndim != 1 or not points.size or not (is_traced(points) or np.isfinite(points).all()):
+        raise InputError(f"{name} must be a vector of finite numbers, not {values!r}.")
+    return points
+
+
+def _over_time(fit: Fit, t: Numbers | None, steps: int | None, step: bool) -> Response:
+    _require_inputs(fit)
+    discrete = jax.eval_shape(lambda: realised(fit, fit.params)).dt is not None
+    if t is not None and (steps is not None or discrete):
+        raise InputError("Give t only for a continuous model, and then without steps.")
+    first = 0
+    if not is_traced(fit) or (t is None and steps is None):
+        system, dt = _known(fit, "t or steps"), float(fit.dt)
+        first = int(np.floor(min(float(system.delay.min()), 0) / dt + 1e-9))
+        if t is None and steps is None:
+            rates = _rates(system, dt)
+            slowest = np.maximum(np.abs(rates.real), np.abs(rates) / 20).min()
+            end = max(system.delay.max(), 0) + 6 / slowest
+            steps = int(np.clip(end / dt, len(system.A) + 5 + system.delay.max() / dt, 2000))
+            t = None if discrete else np.linspace(first * dt, end, 200)
+    lags = np.arange(first, 0 if steps is None else require_count("steps", steps))
+    times = lags * fit.dt if t is None else _points("t", t)
+
+    def response(params: PyTree) -> Array:
+        system = realised(fit, params)
+        if not discrete:
+            return realisation.continuous_response(system, jnp.asarray(times), step)
+        return realisation.discrete_response(system, jnp.asarray(lags), step)
+
+    found = fit.derived(response)
+    return Response(found.value, found.stderr, jnp.asarray(times))
+
+
+def impulse_response(fit: Fit, steps: int | None = None, t: Numbers | None = None) -> Response:
+    """The response to an impulse of unit area, or in discrete time to a pulse of unit height.
+
+    Args:
+        fit: A fit of a linear time-invariant model.
+        steps: Give the response at lags below this many of the data's intervals. It starts at
+            lag 0, or earlier if an output leads its input. By default it runs until it settles.
+        t: The times, in place of `steps`, for a continuous model.
+    """
+    return _over_time(fit, t, steps, step=False)
+
+
+def step_response(fit: Fit, steps: int | None = None, t: Numbers | None = None) -> Response:
+    """The response to a unit step. The arguments are those of `impulse_response`."""
+    return _over_time(fit, t, steps, step=True)
+
+
+def frequency_response(fit: Fit, frequency: Numbers | None = None) -> FrequencyResponse:
+    """Gain and phase at increasing frequencies, in cycles per unit of the data's time.
+
+    By default they run from well below the slowest pole to half the data's sampling rate.
+    """
+    _require_inputs(fit)
+    if frequency is None:
+        system, dt = _known(fit, "frequency"), float(fit.dt)
+        lowest = min(np.abs(_rates(system, dt)).min() / (60 * np.pi), 0.005 / dt)
+        frequency = np.geomspace(lowest, 0.5 / dt, 300)
+    points = jnp.asarray(_points("frequency", frequency))
+
+    def polar(params: PyTree) -> tuple[Array, Array]:
+        system = realised(fit, params)
+        G, (gain, phase) = (
+            realisation.transfer(system, points),
+            realisation.delay_response(system, points),
+        )
+        safe = jnp.where(G == 0, 1, G)  # an input may not reach an output
+        size = jnp.where(G == 0, 0, jnp.abs(safe))
+        return size * gain[:, None], jnp.unwrap(jnp.angle(safe), axis=0) + phase[:, None]
+
+    found = fit.derived(polar)
+    return FrequencyResponse(points, *map(Derived, found.value, found.stderr))

@@ -1,0 +1,134 @@
+"""Poles and zeros of a fit, with standard errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PyTree
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.errors import InputError, suggest
+from jaxid.core.result import Fit
+from jaxid.core.table import Table
+from jaxid.linear.realisation import Realisation
+from jaxid.linear.responses import realised
+
+
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """Poles or zeros, from the slowest. Standard errors are NaN for a repeated root.
+
+    Attributes:
+        value: In the s plane, or the z plane for a discrete model, `(count,)`.
+        stderr: Of the real and the imaginary part, `(count, 2)`.
+        dt: The interval of a discrete model, or None.
+    """
+
+    value: Complex[np.ndarray, " count"]
+    stderr: Float[np.ndarray, "count 2"]
+    dt: float | None
+
+    @property
+    def magnitude(self) -> Float[np.ndarray, " count"]:
+        return np.abs(self.value)
+
+    @property
+    def frequency(self) -> Float[np.ndarray, " count"]:
+        """Of the oscillation, in cycles per unit of time."""
+        turn = self.value.imag if self.dt is None else np.angle(self.value) / self.dt
+        return turn / (2 * np.pi)
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Which are in the left half-plane, or inside the unit circle."""
+        return self.value.real < 0 if self.dt is None else self.magnitude < 1
+
+    def summary(self) -> Table:
+        parts = self.value.real, self.stderr[:, 0], self.value.imag, self.stderr[:, 1]
+        numbers = np.column_stack([*parts, self.magnitude, self.frequency]).tolist()
+        columns = ["root", "real", "real ±", "imaginary", "imaginary ±", "magnitude", "frequency"]
+        return Table(columns, [[i + 1, *row] for i, row in enumerate(numbers)])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def poles(fit: Fit) -> Roots:
+    """The eigenvalues of A. The input delays add none."""
+    n = len(_known(fit).A)
+    return pencil_roots(fit, lambda params: realised(fit, params).A, n, n)
+
+
+def zeros(fit: Fit, output: int | str = 0, input: int | str = 0) -> Roots:
+    """The finite zeros from one input to one output, each given by its number or name."""
+    i, j = _channel("output", output, fit.outputs), _channel("input", input, fit.inputs)
+
+    def bordered(params: PyTree) -> Array:
+        A, B, C, D = realised(fit, params)[:4]
+        return jnp.block([[A, B[:, j, None]], [C[None, i], D[None, i, j, None]]])
+
+    system = _known(fit)
+    return pencil_roots(fit, bordered, len(system.A), _count_zeros(system, i, j))
+
+
+def _known(fit: Fit) -> Realisation:
+    if is_traced(fit):
+        raise InputError("Poles and zeros need a fit outside jit. Inside, use fit.derived.")
+    return jax.device_get(realised(fit, fit.params))
+
+
+def _channel(kind: str, chosen: int | str, names: tuple[str, ...]) -> int:
+    if chosen in names:
+        return names.index(chosen)
+    if isinstance(chosen, int) and 0 <= chosen < len(names):
+        return chosen
+    raise InputError(f"The model has no {kind} {chosen!r}. {suggest(str(chosen), names)}")
+
+
+def _count_zeros(system: Realisation, i: int, j: int) -> int:
+    """The order less the relative degree, which is the place of the first Markov parameter."""
+    A, x, c = np.asarray(system.A), np.asarray(system.B[:, j]), np.asarray(system.C[i])
+    if system.D[i, j] != 0:
+        return len(A)
+    terms = np.abs(x)
+    for degree in range(1, len(A) + 1):
+        if abs(c @ x) > 1e-12 * (np.abs(c) @ terms):
+            return len(A) - degree
+        x, terms = A @ x, np.abs(A) @ terms
+    return 0
+
+
+def pencil_roots(fit: Fit, matrix: Any, order: int, count: int) -> Roots:
+    """The `count` smallest z at which matrix(params) − z E is singular, E = diag(I of `order`, 0).
+
+    A simple root moves by lᴴ dM r / lᴴ E r, with its left and right vectors l and r.
+    """
+    from scipy import linalg
+
+    M, dt = np.asarray(matrix(fit.params)), None if _known(fit).dt is None else float(fit.dt)
+    if not count:
+        return Roots(np.zeros(0, complex), np.zeros((0, 2)), dt)
+    if not np.isfinite(M).all():
+        raise InputError(f"This fit has no finite model. {fit.message}")
+    M, (scale, _) = linalg.matrix_balance(M, permute=False, separate=True)
+    E = np.diag(np.arange(len(M)) < order).astype(float)
+    values, left, right = linalg.eig(M, E, left=True)
+    kept = np.argsort(np.nan_to_num(np.abs(values), nan=np.inf))[:count]
+    speed = np.abs(values[kept]) * (1 if dt is None else -1)
+    kept = kept[np.lexsort((-values[kept].imag, speed.astype(np.float32)))]
+    values, left, right = (
+        values[kept],
+        left[:, kept].conj() / scale[:, None],
+        right[:, kept] * scale[:, None],
+    )
+    gaps = np.abs(values[:, None] - values[None]) + np.diag(np.full(count, np.inf))
+    simple = gaps.min(axis=1) > 1e-6 * np.abs(values).max()
+    left = left / np.where(simple, np.sum(left * (E @ right), axis=0), 1)
+
+    def moved(params: PyTree) -> Array:
+        change = jnp.sum(left * (matrix(params) @ right), axis=0)
+        return jnp.stack([change.real, change.imag * (values.imag != 0)], axis=1)
+
+    return Roots(values, np.where(simple[:, None], fit.derived(moved).stderr, np.nan), dt)

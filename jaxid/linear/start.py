@@ -1,0 +1,70 @@
+"""The state at the first row: given, stationary or diffuse."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid.core.errors import InputError, plural
+from jaxid.core.kernel import one_kernel
+from jaxid.core.small import congruence, matmul, matvec, outer, symmetric
+from jaxid.linear.matrices import Matrices
+
+KINDS = ("given", "stationary", "diffuse")
+
+# 2⁴⁴ steps bring a pole of 1 − 3e-12 to rest, but not one that is on the circle up to rounding.
+_DOUBLINGS = 44
+
+
+class Run(NamedTuple):
+    """Some steps of x⁺ = A x + mean + w: their transition, and the moments that they add."""
+
+    A: Float[Array, "n n"]
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+
+def doubled(run: Run, times: int) -> Run:
+    """The run repeated 2**times times."""
+
+    def twice(_: Array, half: Run) -> Run:
+        A, mean, cov = half
+        return Run(matmul(A, A), mean + matvec(A, mean), cov + congruence(A, cov))
+
+    return lax.fori_loop(0, times, twice, run)
+
+
+@one_kernel
+@jax.jit
+def stationary(step: Run) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The mean and covariance that a step leaves unchanged; NaN if it is not stable."""
+    A, mean, cov = doubled(step, _DOUBLINGS)
+    stable = jnp.all(jnp.abs(A) < 1e-20)
+    return jnp.where(stable, mean, jnp.nan), jnp.where(stable, cov, jnp.nan)
+
+
+def initial_state(
+    matrices: Matrices, step: Run, initial: str | Sequence[str]
+) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"] | None]:
+    """x0, P0, and the directions of infinite variance. `step` is the first row's, without input."""
+    n = len(step.A)
+    kinds = np.array([initial] * n if isinstance(initial, str) else initial)
+    if len(kinds) != n:
+        raise InputError(f"initial has {plural(len(kinds), 'item')}, but the model has {n} states.")
+    given, settled, diffuse = (kinds == kind for kind in KINDS)
+    if matrices.P0 is not None and not given.any():
+        raise InputError(f"P0 is given, but initial={initial!r} sets it. Drop one of the two.")
+
+    x0, P0 = jnp.zeros(n), jnp.zeros((n, n))
+    if matrices.P0 is not None:
+        P0 = jnp.where(outer(given, given), symmetric(matrices.P0), 0)
+    if settled.any():
+        block = np.outer(settled, settled)
+        x0, cov = stationary(Run(block * step.A, settled * step.mean, block * step.cov))
+        P0 += cov
+    vague = jnp.eye(n)[:, np.flatnonzero(diffuse)] if diffuse.any() else None
+    return x0 if matrices.x0 is None else matrices.x0, P0, vague
