@@ -13,9 +13,9 @@ delayed = jid.LinearModel(delayed_lag, {k: jid.Param(v, lower=0) for k, v in sta
 
 
 def fast_and_slow(p):
-    """A fast and a slow lag side by side, each with half of the static gain."""
-    half = p["gain"] / 2
-    return jid.Matrices(A=[[0.3, 0], [0, 0.9]], B=[0.7 * half, 0.1 * half], C=[1, 1], R=0.01)
+    """A fast and a slow lag side by side, with 15% and 85% of the static gain."""
+    B = [0.15 * 0.8 * p["gain"], 0.85 * 0.1 * p["gain"]]
+    return jid.Matrices(A=[[0.2, 0], [0, 0.9]], B=B, C=[1, 1], R=0.04)
 
 
 def one_lag(p):

@@ -1,14 +1,16 @@
 """Methods that minimise a loss, and assess the minimum."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxid.core.coordinates import Bounds, blocked, unit_scale
+from jaxid.core.coordinates import Bounds, Vector, blocked, unit_scale
 from jaxid.core.data import default_names
 from jaxid.core.errors import require_choice
 from jaxid.core.minimise import Minimum, Objective, Search
@@ -46,7 +48,7 @@ class Minimiser(Search, Method):
         start = space.free(space.start)
         bounds = Bounds(space.free(space.lower), space.free(space.upper))
         objective = self.objective(model, records)
-        found = self.minimise(objective, start, bounds, key)
+        found = _preferred_minimum(lambda x: self.minimise(objective, x, bounds, key), model, start)
 
         converged = found.status == Status.CONVERGED
         nearer = jnp.where(bounds.nearest(found.x)[1] > 0, *bounds)
@@ -91,3 +93,18 @@ class Minimiser(Search, Method):
             outputs=default_names("y", records.channels[0]),
             inputs=default_names("u", records.channels[1]),
         )
+
+
+def _preferred_minimum(search: Callable[[Vector], Minimum], model: Model, start: Vector) -> Minimum:
+    """Search again, twice at most, if the minimum has an equivalent that the model prefers."""
+    if not model.redundancy:
+        return search(start)
+    search = jax.jit(search)
+
+    def again(state: tuple[Array, Vector, Minimum]) -> tuple[Array, Vector, Minimum]:
+        found = search(state[1])
+        return state[0] + 1, model.preferred(found.x), found
+
+    blank = jax.tree.map(lambda x: jnp.full(x.shape, -1, x.dtype), jax.eval_shape(search, start))
+    state = jnp.array(0), start, blank
+    return lax.while_loop(lambda s: (s[0] == 0) | ((s[0] < 3) & jnp.any(s[1] != s[2].x)), again, state)[2]

@@ -83,6 +83,10 @@ class Model(eqx.Module):
         """In how many directions the free parameters can move by design without any effect."""
         return 0
 
+    def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+        """For a redundant model: equivalent values of a better form, or else these themselves."""
+        return free
+
     @property
     def infinite_variance(self) -> bool:
         """Whether an infinite variance is a proper result, as it is after a diffuse start."""

@@ -10,15 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxid.core.arrays import is_traced
 from jaxid.core.errors import InputError, plural, require_count
 from jaxid.core.params import Param, ParameterSpace
 from jaxid.core.records import DataLike, Records, as_records
-from jaxid.core.small import congruence
+from jaxid.core.small import congruence, square_root
 from jaxid.core.table import Table
 from jaxid.linear import subspace
+from jaxid.linear.kalman import Spread, Update, covariance_step
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.start import Run, doubled
@@ -81,6 +83,14 @@ class StateSpace(LinearModel):
     def redundancy(self) -> int:
         return (self.order or 0) ** 2
 
+    def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+        if not self.disturbance:
+            return free
+        p = self.space.tree(free)
+        stable = self.space.free(self.space.starting_at(_with_stable_predictor(p)).start)
+        better = (_log_radius(p["A"] - p["K"] @ p["C"]) > 1e-3) & jnp.all(jnp.isfinite(stable))
+        return jnp.where(better, stable, free)
+
     def shaped_for(self, records: Records) -> Self:
         if self.space.names:
             return self
@@ -100,7 +110,9 @@ class StateSpace(LinearModel):
         start = subspace.estimate(found, self.order, ny, self.feedthrough)
         values = start._asdict() | {"L": jnp.linalg.cholesky(start.R), "offset": found.mean[:ny]}
         if not self.disturbance:
-            values |= {"A": _stable(start.A), "L": jnp.diag(found.scale[:ny])}
+            excess = _log_radius(start.A)
+            values["A"] *= jnp.where(excess > 0, 0.98 * jnp.exp(-excess), 1)
+            values |= {"L": jnp.diag(found.scale[:ny])}
         values |= {"input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}
         return self.starting_at({name: values[name] for name in self.params})
 
@@ -131,16 +143,26 @@ class StateSpace(LinearModel):
         return changed
 
 
-def _stable(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A, shrunk if need be. The spectral radius is the limit of ‖Aᵏ‖^(1/k)."""
-    power, log_radius = A, jnp.zeros(())
-    for doublings in range(12):
-        size = jnp.linalg.norm(power) + 1e-300
-        power, log_radius = (
-            (power / size) @ (power / size),
-            log_radius + jnp.log(size) / 2**doublings,
-        )
-    return A * jnp.where(log_radius > 0, 0.98 * jnp.exp(-log_radius), 1)
+def _log_radius(A: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The spectral radius is the limit of ‖Aᵏ‖^(1/k)."""
+
+    def square(doublings: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = jnp.linalg.norm(state[0]) + jnp.finfo(A.dtype).tiny
+        return (state[0] / size) @ (state[0] / size), state[1] + jnp.log(size) / 2.0**doublings
+
+    return lax.fori_loop(0, 24, square, (A, jnp.zeros(())))[1]
+
+
+def _with_stable_predictor(p: dict[str, Array]) -> dict[str, Array]:
+    """K and L of the steady Kalman filter. They give the same spectrum, with A − K C stable."""
+    matrices, ny = _innovations_form(p), len(p["C"])
+    H, W = jnp.vstack([p["C"], p["A"]]), congruence(jnp.vstack([jnp.eye(ny), p["K"]]), matrices.R)
+
+    def step(spread: Spread, _: None) -> tuple[Spread, Update]:
+        return covariance_step(H, W, 0 * matrices.P0, jnp.ones(ny, bool), spread)
+
+    updates = lax.scan(step, Spread(matrices.P0, 0 * matrices.P0, None), length=1000)[1]
+    return p | {"K": -updates.gain[-1, ny:], "L": square_root(updates.F[-1])}
 
 
 def _horizon(records: Records, order: int, given: int | None) -> int:
