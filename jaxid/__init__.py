@@ -10,6 +10,7 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+from jaxid import signals
 from jaxid.core.comparison import compare
 from jaxid.core.data import Data
 from jaxid.core.errors import FitWarning, InputError
@@ -28,6 +29,8 @@ from jaxid.linear.model import LinearModel
 from jaxid.linear.responses import frequency_response, impulse_response, step_response
 from jaxid.linear.roots import poles, zeros
 from jaxid.linear.states import States
+from jaxid.signals.recipe import prepare
+from jaxid.signals.validation import validate
 from jaxid.trials import inputs
 from jaxid.trials.studies import bootstrap, fit_each, monte_carlo
 from jaxid.trials.study import Study
@@ -64,10 +67,13 @@ __all__ = [
     "monte_carlo",
     "plot",
     "poles",
+    "prepare",
     "profile",
     "read",
+    "signals",
     "step_response",
     "suggest_order",
+    "validate",
     "zeros",
 ]
 

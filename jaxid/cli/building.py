@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import optax
 
-from jaxid.cli.schema import DataSection, MethodSection, ModelSection, dotted
+from jaxid.cli.schema import Config, DataSection, MethodSection, ModelSection, dotted
 from jaxid.cli.source import load_source
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError, suggest
@@ -18,12 +18,25 @@ from jaxid.core.prediction_error import PredictionError
 from jaxid.core.records import as_list
 from jaxid.io.reading import read
 from jaxid.linear.black_box import StateSpace
+from jaxid.signals.recipe import Preparation, prepare
 
 _adam = cache(optax.adam)  # the same object, so that a sweep does not compile it again
 
 
 def build_data(section: DataSection) -> list[Data]:
     return as_list(read(**section.model_dump()))
+
+
+def build_prepared(config: Config) -> tuple[list[Data], list[Data] | None, Preparation]:
+    """The prepared records, any others to validate on, and what was done to both."""
+    assert config.data is not None
+    raw, held_out = build_data(config.data), config.validation
+    records, done = prepare(raw, **config.prepare.model_dump())
+    if held_out.path is not None:
+        raw = build_data(config.data.model_copy(update={"path": held_out.path}))
+    elif held_out.rows is None:
+        return records, None, done
+    return records, done.apply(raw, held_out.rows), done
 
 
 def build_model(section: ModelSection) -> Model:

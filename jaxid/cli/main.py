@@ -10,6 +10,7 @@ import matplotlib
 import typer
 
 from jaxid.cli import terminal
+from jaxid.cli.analyse_task import run_analysis
 from jaxid.cli.config import load_config
 from jaxid.cli.fit_task import run_fit
 from jaxid.cli.outcome import choose_folder, store
@@ -64,11 +65,12 @@ def _run(path: Path, out: Path | None, settings: list[str], force: bool) -> bool
         if study:
             outcome = run_study(config, path, folder, force, announce)
         else:
-            outcome = run_fit(config, announce)
+            outcome = {"fit": run_fit, "analyse": run_analysis}[config.task](config, announce)
             folder = choose_folder(path, out, force, study)  # it may have been taken meanwhile
         store(outcome, config, title, folder)
     terminal.say(title, "bold")
-    terminal.show(outcome.summary)
+    for table in (outcome.summary, *outcome.checks):
+        terminal.show(table)
     terminal.say(f"\nReport: {folder / 'report.html'}")
     return outcome.ok
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -28,6 +29,7 @@ class Outcome:
     result: dict[str, Any]
     arrays: dict[str, Any]
     sections: list[Section]
+    checks: Sequence[Table] = ()  # for the terminal, after the summary
 
 
 def choose_folder(config_path: Path, out: Path | None, force: bool, resumable: bool) -> Path:
@@ -84,7 +86,7 @@ def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
     facts = {}
     if config.data is not None:
         facts["data"] = f"{Path(config.data.path).name} (SHA-256 {origin['data_sha256'][:16]}…)"
-    for name in ("model", "method", "study"):
+    for name in ("prepare", "model", "method", "validation", "analyse", "study"):
         if (section := getattr(config, name)) is not None and name in config.model_fields_set:
             facts[name] = described(section.model_dump(exclude_unset=True, exclude={"sweep"}))
     facts |= {

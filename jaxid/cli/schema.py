@@ -41,6 +41,8 @@ def dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 Located = Annotated[str, AfterValidator(_located)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
+Index = Annotated[Whole, Field(ge=0)]
+Pair = Annotated[list[Index], Field(min_length=2, max_length=2)]
 Positive = Annotated[float, Field(gt=0)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
@@ -67,6 +69,56 @@ class DataSection(Section):
     dt: Positive | None = None
     sigma: str | float | list[str | float] | None = None
     record: str | None = None
+    names: Names | None = None
+
+
+class PrepareSection(Section):
+    """The arguments of `jid.prepare`."""
+
+    rows: Pair | None = None
+    resample: Positive | None = None
+    remove: Literal["mean", "trend"] | None = None
+    difference: Index | Pair = 0
+
+
+class ValidationSection(Section):
+    path: Located | None = None
+    rows: Pair | None = None
+    horizon: Count = 1
+    lags: Count | None = None
+
+
+class MechanicsSection(Section):
+    quadratic: bool = False
+    inertance: bool = False
+    drift: bool = False
+    pressure_unit: Literal["cmH2O", "mmHg", "Pa", "kPa"] = "cmH2O"
+    volume_unit: Literal["L", "mL", "m3"] = "L"
+
+
+class EffortSection(Section):
+    window: Count
+    scale: Positive = 1.0
+
+
+class AnalyseSection(Section):
+    lags: Count | None = None
+    prewhiten: Index | None = None
+    impulse: Index = 30
+    method: Literal["daniell", "bartlett", "welch", "ident"] = "daniell"
+    span: Count | None = None
+    segments: Count | None = None
+    length: Count | None = None
+    band: Positive | None = None
+    lag_window: Positive | None = None
+    mechanics: MechanicsSection | None = None
+    effort: EffortSection | None = None
+
+    def smoothing(self) -> dict[str, Any]:
+        """The options of the spectra."""
+        return self.model_dump(
+            include={"method", "span", "segments", "length", "band", "lag_window"}
+        )
 
 
 class ModelSection(Section):
@@ -141,7 +193,7 @@ class InputSection(Section):
     amplitude: float = 1.0
     hold: Count = 1
     band: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
-    at: Annotated[Whole, Field(ge=0)] = 0
+    at: Index = 0
 
     @model_validator(mode="after")
     def _own_keys(self) -> "InputSection":
@@ -186,7 +238,7 @@ class StudySection(Section):
 
 
 class Config(Section):
-    task: Literal["fit", "study"] = "fit"
+    task: Literal["fit", "analyse", "study"] = "fit"
     title: str | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     data: DataSection | None = None
@@ -194,11 +246,15 @@ class Config(Section):
     method: MethodSection = MethodSection()
     study: StudySection | None = None
     report: ReportSection = ReportSection()
+    prepare: PrepareSection = PrepareSection()
+    validation: ValidationSection = ValidationSection()
+    analyse: AnalyseSection = AnalyseSection()
 
     @model_validator(mode="after")
     def _tables_of_the_task(self) -> "Config":
         needed, optional = {
-            "fit": (["data", "model"], ["method", "report"]),
+            "fit": (["data", "model"], ["method", "report", "prepare", "validation"]),
+            "analyse": (["data"], ["prepare", "analyse"]),
             "study": (["study"], []),
         }[self.task]
         reason = f"to task = {self.task!r}"

@@ -27,7 +27,7 @@ def complain(text: str) -> None:
 def show(table: Table) -> None:
     drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
     for i, name in enumerate(table.shown[0]):
-        drawn.add_column(_plain(name), justify="right" if i else "left")
+        drawn.add_column(_plain(name), justify="right" if i and name != "verdict" else "left")
     for row in table.shown[1:]:
         drawn.add_row(*map(_plain, row))
     # A narrow terminal should wrap lines, not cut digits.

@@ -23,8 +23,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
     for fit in fits.values():
         fit.require_single("compare")
     counts = {name: int(fit.n_obs) for name, fit in fits.items()}
-    if len(set(counts.values())) > 1:
-        raise InputError(f"Likelihoods compare only on the same data, but n_obs differs: {counts}.")
+    if not all(fit.was_fitted_to(next(iter(fits.values()))) for fit in fits.values()):
+        raise InputError(
+            f"Likelihoods compare only on the same data. These differ; n_obs: {counts}."
+        )
 
     best = {c: min(fits, key=lambda name: float(getattr(fits[name], c))) for c in ("aic", "bic")}
     rows, notes, smaller = [], [], None

@@ -90,6 +90,7 @@ class Minimiser(Search, Method):
             distance=found.distance,
             dof=len(start) - model.redundancy + implied,
             dt=records.spacing,
+            checksum=records.checksum,
             outputs=default_names("y", records.channels[0]),
             inputs=default_names("u", records.channels[1]),
         )
@@ -107,4 +108,6 @@ def _preferred_minimum(search: Callable[[Vector], Minimum], model: Model, start:
 
     blank = jax.tree.map(lambda x: jnp.full(x.shape, -1, x.dtype), jax.eval_shape(search, start))
     state = jnp.array(0), start, blank
-    return lax.while_loop(lambda s: (s[0] == 0) | ((s[0] < 3) & jnp.any(s[1] != s[2].x)), again, state)[2]
+    return lax.while_loop(
+        lambda s: (s[0] == 0) | ((s[0] < 3) & jnp.any(s[1] != s[2].x)), again, state
+    )[2]

@@ -4,7 +4,7 @@ import abc
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,6 +27,17 @@ class Prediction(eqx.Module):
 
     mean: Float[Array, "rows ny"]
     var: Float[Array, "rows ny"]
+
+
+class Check(NamedTuple):
+    """One line of a validation. `passed` is None for a plain figure, or if nothing was tested."""
+
+    name: str
+    value: float | None
+    passed: bool | None
+    verdict: str
+    dof: float | None = None
+    p: float | None = None
 
 
 class Model(eqx.Module):
@@ -100,6 +111,14 @@ class Model(eqx.Module):
 
     def check(self, params: PyTree, records: Records) -> None:
         """Raise `InputError` if these known values are not a valid model. Called on failure."""
+
+    def checks(self, fit: "Fit", records: list[Data]) -> list[Check]:
+        """The family's own part of `jid.validate`."""
+        return []
+
+    def tested_parameters(self, input: int | None) -> int | None:
+        """The parameters of this input's path, or for None of the noise; None if they mingle."""
+        return None
 
     def drawing_grid(self, data: Data) -> Data:
         """The rows at which to draw a simulation of `data`, without its known noise."""

@@ -41,6 +41,12 @@ class Records(eqx.Module):
         return sum((jnp.sum(stack.data.observed) for stack in self.stacks), jnp.array(0))
 
     @property
+    def checksum(self) -> Float[Array, ""]:
+        """A number that tells one set of measurements from another."""
+        ys = [stack.data.y for stack in self.stacks]
+        return sum((array_module(y).nansum(abs(y) * (3 + (y > 0))) for y in ys), jnp.zeros(()))
+
+    @property
     def channels(self) -> tuple[int, int]:
         """The numbers of outputs and inputs."""
         return self.stacks[0].data.y.shape[-1], self.stacks[0].data.u.shape[-1]

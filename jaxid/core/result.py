@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxid.core.arrays import array_module, is_traced
 from jaxid.core.errors import InputError
 from jaxid.core.model import Method, Model
-from jaxid.core.records import DataLike
+from jaxid.core.records import DataLike, Records
 from jaxid.core.status import Status
 from jaxid.core.summary import explain, summarise
 from jaxid.core.table import Table
@@ -94,6 +94,7 @@ class Fit(eqx.Module):
     distance: Float[Array, ""]
     dof: int = eqx.field(static=True)
     dt: Float[Array, ""]
+    checksum: Float[Array, ""]  # of the measurements
     outputs: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
 
@@ -160,6 +161,10 @@ class Fit(eqx.Module):
         known, shape = jax.device_get(self), np.shape(self.loglik)
         texts = [explain(jax.tree.map(lambda x, i=i: x[i], known)) for i in np.ndindex(shape)]
         return np.array(texts).reshape(shape) if shape else texts[0]
+
+    def was_fitted_to(self, data: "Records | Fit") -> bool:
+        """Whether these, or another fit's, are the measurements that were fitted."""
+        return bool(self.n_obs == data.n_obs and np.isclose(self.checksum, data.checksum, 1e-11, 0))
 
     def confint(self, level: float = 0.95) -> Interval:
         """Normal confidence intervals, cut off at the bounds and arranged like `params`."""

@@ -20,6 +20,7 @@ def read(
     dt: float | None = None,
     sigma: str | float | Sequence[str | float] | None = None,
     record: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Any:
     """Read a CSV file or a pandas DataFrame as `Data`, or as a list of records.
 
@@ -32,10 +33,13 @@ def read(
         sigma: For each output, the column of its known standard deviations, or one number.
         record: A column that tells records apart. The result is then a list, in the order in
             which the records first appear.
+        names: Names for all the columns of a file, which then needs no header.
     """
     if isinstance(path, str | PathLike):
-        sheet = from_csv(Path(path).expanduser())
+        sheet = from_csv(Path(path).expanduser(), None if names is None else _as_names(names))
     elif hasattr(path, "columns") and hasattr(path, "reset_index"):
+        if names is not None:
+            raise InputError("names is for files. Rename a DataFrame's columns with pandas.")
         sheet = from_frame(path)
     else:
         raise InputError(f"read takes a path or a pandas DataFrame, not {type(path).__name__}.")

@@ -16,7 +16,7 @@ from jaxid.io.text import read_text
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none"})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # A spreadsheet's #DIV/0!, #N/A or #### in the first column does not start a comment.
-_COMMENT = re.compile(r"\s*#(?!([\w/]+[!?]|N/A|#+)\s*$)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(%(\s|%|$)|#(?!([\w/]+[!?]|N/A|#+)\s*($|[,;\t])))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -88,23 +88,48 @@ def from_frame(frame: Any) -> Sheet:
     return Sheet("The DataFrame", list(map(str, frame.columns)), columns, labels, "row")
 
 
-def from_csv(path: Path) -> Sheet:
-    """A file with a header line, separated by commas, semicolons or tabs. `#` starts a comment."""
+def _separator(lines: Sequence[str]) -> str:
+    """Spaces separate only if the last row has several numbers, since a name may hold spaces."""
+    bare = re.sub(r'"[^"]*"', "", lines[0])
+    last = next(
+        line for line in reversed(lines) if line.strip() and not _COMMENT.match(line)
+    ).split()
+    spaced = len(last) > 1 and not np.isinf([_number(cell) for cell in last]).any()
+    return next((mark for mark in "\t;," if mark in bare), " " if spaced else ",")
+
+
+def from_csv(path: Path, names: Sequence[str] | None = None) -> Sheet:
+    """A file separated by commas, semicolons, tabs or spaces. `#` or `% ` starts a comment.
+
+    Its first line names the columns, unless it holds only numbers. `names` replaces any names.
+    """
     lines = read_text(path).split("\n")
     while lines and not lines[-1].strip(" \t,;"):
         lines.pop()
-    header = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), None)
+    header = next(
+        (i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)), None
+    )
     if header is None:
         raise InputError(f"{path} is empty. It needs a line of column names, then the rows.")
-    bare = re.sub(r'"[^"]*"', "", lines[header])
-    separator = next((mark for mark in "\t;" if mark in bare), ",")
-    text = io.StringIO("\n".join(lines[header:]))
+    separator = _separator(lines[header:])
+    text = io.StringIO("\n".join(line.strip(" ") for line in lines[header:]))
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
     try:
-        names = [name.strip() for name in next(reader)]
         numbered = [(header + reader.line_num, cells) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {header + reader.line_num}: {error}.") from None
+    first = [cell.strip() for cell in numbered[0][1]]
+    if np.isinf([_number(cell) for cell in first]).any():
+        numbered = numbered[1:]
+    elif names is None:
+        raise InputError(
+            f"{path} has no header: line {header + 1} holds numbers. Give the columns names."
+        )
+    if names is not None and len(names) not in (len(first), len(first) - (first[-1] == "")):
+        raise InputError(
+            f"names has {plural(len(names), 'item')}, but {path} has {len(first)} columns."
+        )
+    names = first if names is None else names
 
     rows, places = [], []
     for line, cells in numbered:
@@ -115,7 +140,7 @@ def from_csv(path: Path) -> Sheet:
             continue
         if len(cells) < len(names) - (names[-1] == "") or "".join(cells[len(names) :]).strip():
             raise InputError(
-                f"{path}, line {line}, has {plural(len(cells), 'cell')}, but the header on line "
+                f"{path}, line {line}, has {plural(len(cells), 'cell')}, but line "
                 f"{header + 1} has {len(names)}."
             )
         rows.append([*cells, ""][: len(names)])

@@ -94,7 +94,7 @@ def conform(matrices: Any, ny: int, nu: int, record: Record | None, count: int =
             value = value(record.data.u[0])
         if callable(value):
             if record is None or name == "delay":
-                raise InputError(f"{name} is a function of time, but must be constant here.")
+                raise InputError(f"{name} is a function of time, but must be constant.")
             given[name] = jax.vmap(lambda t, f=value, name=name: _array(name, f(t)))(record.data.t)
             varying.add(name)
         elif value is not None:

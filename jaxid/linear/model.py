@@ -15,15 +15,17 @@ from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.fitting import require_key
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method, Model, Prediction
+from jaxid.core.model import Check, Method, Model, Prediction
 from jaxid.core.params import ParameterSpace
 from jaxid.core.records import DataLike, Record, Records, as_list, as_records
+from jaxid.core.result import Fit
 from jaxid.core.small import diagonal
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, check_covariances, conform
 from jaxid.linear.prediction import predicted, random_outputs
-from jaxid.linear.realisation import Realisation
+from jaxid.linear.realisation import Realisation, TimeVarying
+from jaxid.linear.root_checks import root_checks
 from jaxid.linear.start import KINDS
 from jaxid.linear.states import filtered, smoothed
 
@@ -184,6 +186,12 @@ class LinearModel(Model):
                         'the limit of stability. Change the values, or use initial="diffuse".'
                     )
 
+    def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
+        try:
+            return root_checks(fit)
+        except TimeVarying:
+            return []
+
     def drawing_grid(self, data: Data) -> Data:
         if self.infinite_variance:
             return data
@@ -196,7 +204,10 @@ class LinearModel(Model):
         return subdivided(data, between_rows * 400 // len(data), self.form.hold == "linear")
 
     def realisation(self, params: PyTree, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
-        m = conform(self.function(params), ny, nu, None)
+        raw = self.function(params)
+        if any(map(callable, (raw.A, raw.B, raw.C, raw.D))):
+            raise TimeVarying("A model whose matrices vary with time has no poles or responses.")
+        m = conform(raw, ny, nu, None)
         delay = jnp.zeros(nu) if m.delay is None else m.delay
         return Realisation(m.A, m.B, m.C, m.D, delay, None if self.continuous else dt)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
+from jaxid.core.errors import InputError
 from jaxid.core.small import matmul
 from jaxid.linear.forcing import delayed_average
 from jaxid.linear.sampling import sample_system
@@ -21,6 +22,10 @@ class Realisation(NamedTuple):
     D: Float[Array, "ny nu"]
     delay: Float[Array, " nu"]
     dt: Float[Array, ""] | None
+
+
+class TimeVarying(InputError):
+    """A model has no realisation, since its matrices change with time."""
 
 
 @runtime_checkable

@@ -55,13 +55,13 @@ class Roots:
         return str(self.summary())
 
 
-def poles(fit: Fit) -> Roots:
-    """The eigenvalues of A. The input delays add none."""
+def poles(fit: Fit, *, errors: bool = True) -> Roots:
+    """The eigenvalues of A. The input delays add none. Without `errors`, nothing is compiled."""
     n = len(_known(fit).A)
-    return pencil_roots(fit, lambda params: realised(fit, params).A, n, n)
+    return pencil_roots(fit, lambda params: realised(fit, params).A, n, n, errors)
 
 
-def zeros(fit: Fit, output: int | str = 0, input: int | str = 0) -> Roots:
+def zeros(fit: Fit, output: int | str = 0, input: int | str = 0, *, errors: bool = True) -> Roots:
     """The finite zeros from one input to one output, each given by its number or name."""
     i, j = _channel("output", output, fit.outputs), _channel("input", input, fit.inputs)
 
@@ -70,7 +70,7 @@ def zeros(fit: Fit, output: int | str = 0, input: int | str = 0) -> Roots:
         return jnp.block([[A, B[:, j, None]], [C[None, i], D[None, i, j, None]]])
 
     system = _known(fit)
-    return pencil_roots(fit, bordered, len(system.A), _count_zeros(system, i, j))
+    return pencil_roots(fit, bordered, len(system.A), _count_zeros(system, i, j), errors)
 
 
 def _known(fit: Fit) -> Realisation:
@@ -100,7 +100,7 @@ def _count_zeros(system: Realisation, i: int, j: int) -> int:
     return 0
 
 
-def pencil_roots(fit: Fit, matrix: Any, order: int, count: int) -> Roots:
+def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) -> Roots:
     """The `count` smallest z at which matrix(params) − z E is singular, E = diag(I of `order`, 0).
 
     A simple root moves by lᴴ dM r / lᴴ E r, with its left and right vectors l and r.
@@ -131,4 +131,5 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int) -> Roots:
         change = jnp.sum(left * (matrix(params) @ right), axis=0)
         return jnp.stack([change.real, change.imag * (values.imag != 0)], axis=1)
 
-    return Roots(values, np.where(simple[:, None], fit.derived(moved).stderr, np.nan), dt)
+    stderr = fit.derived(moved).stderr if errors else np.full((count, 2), np.nan)
+    return Roots(values, np.where(simple[:, None], stderr, np.nan), dt)

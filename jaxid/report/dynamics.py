@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxid.core.result import Derived, Fit
 from jaxid.linear import responses, roots
 from jaxid.linear.black_box import OrderSuggestion
-from jaxid.report.style import BLUE, GREY, INK, ORANGE, Z95, band, label, legend, panels
+from jaxid.report.style import BLUE, FREQUENCY, GREY, INK, ORANGE, Z95, band, label, legend, panels
 
 
 def _paths(fit: Fit) -> list[tuple[int, int, str]]:
@@ -54,7 +54,7 @@ def bode(fit: Fit, frequency: Any = None, ax: Any = None) -> Figure:
         _curve(phase, found.frequency, found.phase, i, j, 180 / np.pi)
         for panel, name in ((gain, "gain"), (phase, "phase (degrees)")):
             panel.set_xscale("log")
-            label(panel, "frequency (cycles per unit of time)", name, title)
+            label(panel, FREQUENCY, name, title)
     legend(figure, axes)
     return figure
 

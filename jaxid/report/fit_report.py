@@ -1,5 +1,7 @@
 """What the report of a fit says."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -10,17 +12,21 @@ from jaxid.core.result import Fit
 from jaxid.core.table import Table
 from jaxid.linear import roots
 from jaxid.linear.black_box import OrderSuggestion
-from jaxid.report import dynamics, optimum, series
+from jaxid.report import dynamics, optimum, series, signals
 from jaxid.report.page import Section
+from jaxid.signals.recipe import Preparation
+from jaxid.signals.validation import Validation
 
 
-def verdict(fit: Fit) -> str:
+def verdict(fit: Fit, validations: Sequence[Validation] = ()) -> str:
     """Whether the fit can be trusted, in plain words."""
     opening = "Do not rely on this fit."
     if fit.ok:
         determined = "the model" if fit.model.redundancy else "every parameter"
         opening = f"The fit converged, and the data determine {determined}."
-    return f"{opening} {fit.message}".strip()
+    failed = {c.name: None for found in validations for c in found.checks if c.passed is False}
+    doubts = f"These checks raise doubts: {'; '.join(failed)}." * bool(failed)
+    return " ".join(filter(None, [opening, fit.message, doubts]))
 
 
 def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
@@ -73,3 +79,20 @@ def order(suggestion: OrderSuggestion) -> Section:
         f"The subspace method sees {plural(suggestion.order, 'state')} above the level of chance."
     )
     return Section("Order", text, [dynamics.singular_values(suggestion)])
+
+
+def validation(found: Validation, heading: str, *drawn: Figure) -> Section:
+    text = "Each test fails one true model in twenty, so weigh a lone failure by its p-value."
+    figures = [*drawn, *([signals.validation(found)] if found.correlograms else [])]
+    return Section(heading, text, [found.summary(), *figures])
+
+
+def preparation(done: Preparation) -> list[Section]:
+    text = "Each channel lost intercept + slope × time."
+    return [Section("Preparation", text, [done.summary()])] if removed(done) else []
+
+
+def removed(done: Preparation) -> dict[str, dict[str, float]]:
+    """The line that was taken from each channel, if any was."""
+    rows = done.summary().rows if done.intercept.any() or done.slope.any() else ()
+    return {name: {"intercept": intercept, "slope": slope} for name, intercept, slope in rows}

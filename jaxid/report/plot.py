@@ -3,18 +3,40 @@
 from jaxid.report.dynamics import bode, impulse, poles, singular_values, step
 from jaxid.report.optimum import loss, profile
 from jaxid.report.series import fit, residuals
+from jaxid.report.signals import (
+    correlations,
+    cross_correlation,
+    cross_spectrum,
+    data,
+    effort,
+    pulse_response,
+    spectrum,
+    transfer_function,
+    validation,
+    work,
+)
 from jaxid.report.trials import distributions, sweep
 
 __all__ = [
     "bode",
+    "correlations",
+    "cross_correlation",
+    "cross_spectrum",
+    "data",
     "distributions",
+    "effort",
     "fit",
     "impulse",
     "loss",
     "poles",
     "profile",
+    "pulse_response",
     "residuals",
     "singular_values",
+    "spectrum",
     "step",
     "sweep",
+    "transfer_function",
+    "validation",
+    "work",
 ]

@@ -87,6 +87,23 @@ def test_a_black_box_from_a_config(run, root, tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_validation_data_lose_the_training_means(run, reference, tmp_path):
+    config = tmp_path / "furnace.toml"
+    config.write_text(
+        f"data = {{path = '{reference}/gas_furnace.csv', outputs = 'Y', inputs = 'X'}}\n"
+        "prepare = {rows = [0, 200], remove = 'mean'}\nvalidation = {rows = [200, 296], horizon = 3}\n"
+        "model = {kind = 'state_space', order = 3}"
+    )
+    result, y = (
+        run(config).result,
+        np.loadtxt(reference / "gas_furnace.csv", delimiter=",", skiprows=1)[:, 1],
+    )
+    assert result["preparation"]["Y"]["intercept"] == pytest.approx(y[:200].mean())
+    assert result["validation"]["new"][0]["name"] == "fit % of Y, 3 steps ahead"
+    assert result["n_obs"] == 200
+
+
 def test_an_earlier_result_is_kept_unless_forced(run, insulin, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "result.json").write_text("{}")

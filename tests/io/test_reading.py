@@ -31,6 +31,16 @@ def test_a_file_reads_to_its_records(tmp_path, content):
     check(jid.read(tmp_path / "data.csv", **COLUMNS))
 
 
+def test_spaces_and_a_file_without_a_header(tmp_path):
+    (tmp_path / "data.txt").write_text("% a comment\n%\n 1.5   -2 \n3 NaN\n")
+    data = jid.read(tmp_path / "data.txt", "b", "a", names=["a", "b"])
+    assert_array_equal(np.hstack([data.u, data.y]), [[1.5, -2], [3, np.nan]])
+    with pytest.raises(jid.InputError, match="no header"):
+        jid.read(tmp_path / "data.txt", "b")
+    (tmp_path / "data.txt").write_text("heart rate\n61\n64\n")
+    assert_array_equal(np.ravel(jid.read(tmp_path / "data.txt", "heart rate").y), [61, 64])
+
+
 def test_a_dataframe_reads_like_its_file(tmp_path):
     (tmp_path / "data.csv").write_text(TEXT)
     check(jid.read(pd.read_csv(tmp_path / "data.csv", index_col="t"), **COLUMNS))

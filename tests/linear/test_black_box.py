@@ -66,8 +66,17 @@ def test_a_system_is_recovered_in_any_units(records):
 @pytest.mark.slow
 def test_the_gain_is_that_of_a_stable_predictor():
     e = np.random.default_rng(0).normal(size=3000)
-    mirrored = {"A": [[0.5]], "B": np.zeros((1, 0)), "C": [[1]], "K": [[2.5]], "L": [[0.5]], "input_rms": []}
-    fit = jid.fit(jid.StateSpace().starting_at(mirrored), jid.Data(signal.lfilter([1, 0.5], [1, -0.5], e)))
+    mirrored = {
+        "A": [[0.5]],
+        "B": np.zeros((1, 0)),
+        "C": [[1]],
+        "K": [[2.5]],
+        "L": [[0.5]],
+        "input_rms": [],
+    }
+    fit = jid.fit(
+        jid.StateSpace().starting_at(mirrored), jid.Data(signal.lfilter([1, 0.5], [1, -0.5], e))
+    )
     zero = fit.derived(lambda p: (p["A"] - p["K"] @ p["C"])[0, 0])
     assert abs(zero.value + 0.5) < 3.5 * zero.stderr
 

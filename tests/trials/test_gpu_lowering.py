@@ -24,6 +24,11 @@ def black_box(key):
     return jid.fit(jid.StateSpace(1), jid.Data(y, u), jid.PredictionError((1, 2)))
 
 
+def series(key):
+    x, y = jax.random.normal(key, (2, 100))
+    return jid.signals.describe(x), jid.signals.cross_spectrum(x, y), jid.signals.mechanics(x, y, 1)
+
+
 def foreign_calls(trial, platform="cuda"):
     traced = trace(lambda seed: trial(jax.random.key(seed)), np.uint32(0))
     function = batched(traced.program, "vmap", tuple(jax.devices()[:1]))
@@ -33,7 +38,7 @@ def foreign_calls(trial, platform="cuda"):
     return {target for target in targets if not re.match("cu|Sharding|shape_assertion", target)}
 
 
-@pytest.mark.parametrize("trial", [linear, black_box])
+@pytest.mark.parametrize("trial", [linear, black_box, series])
 def test_no_callback_and_no_cpu_call(trial):
     assert foreign_calls(trial) == set()
 

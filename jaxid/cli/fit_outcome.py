@@ -1,0 +1,97 @@
+"""A fit as a run stores it: its figures, arrays and report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxid.cli.outcome import Outcome
+from jaxid.cli.schema import Config
+from jaxid.core.data import Data
+from jaxid.core.params import leaf_name
+from jaxid.core.profile import profile
+from jaxid.core.result import Fit
+from jaxid.core.summary import summarise
+from jaxid.core.table import Table
+from jaxid.report import fit_report, series
+from jaxid.signals.recipe import Preparation
+from jaxid.signals.validation import validate
+
+
+def fit_outcome(
+    config: Config,
+    fitted: Fit,
+    data: tuple[list[Data], list[Data] | None, Preparation],
+    function: Callable[..., Any] | None,
+) -> Outcome:
+    """`data` is what `build_prepared` gives, and `function` gives the derived quantities."""
+    (records, held_out, done), derived = (
+        data,
+        None if function is None else fitted.derived(function),
+    )
+    summary = summarise(fitted, derived)
+    result = {
+        "status": fitted.status,
+        "message": fitted.message,
+        "params": _with_errors(fitted.params, fitted.stderr),
+        "derived": {} if derived is None else _with_errors(derived.value, derived.stderr),
+        **{name: getattr(fitted, name) for name in ("loglik", "aic", "bic", "n_obs")},
+        "preparation": fit_report.removed(done),
+        "validation": {},
+    }
+    sections, validations, tables = fit_report.sections(fitted, records, summary), [], []
+    if np.isfinite(fitted.loglik):
+        for name, part in {"fitted": records, "new": held_out}.items():
+            if part is None:
+                continue
+            found = validate(fitted, part, config.validation.horizon, config.validation.lags)
+            drawn = (
+                [] if part is records else [series.fit(fitted, part, None if fitted.inputs else 1)]
+            )
+            sections.append(fit_report.validation(found, f"Checks on the {name} data", *drawn))
+            result["validation"][name] = [check._asdict() for check in found.checks]
+            validations.append(found)
+            tables.append(
+                Table([f"on the {name} data", *found.summary().columns[1:]], found.summary().rows)
+            )
+        if config.report.responses or (config.model is None or config.model.kind is not None):
+            sections += fit_report.responses(fitted)
+        if config.report.loss:
+            sections.append(fit_report.loss(fitted, records))
+        if config.report.profile:
+            profiled = profile(fitted, records)
+            sections.append(fit_report.profile(profiled))
+            result["profile"] = dict(zip(fitted.names, profiled.ends, strict=True))
+    sections += fit_report.preparation(done)
+    verdict, arrays = fit_report.verdict(fitted, validations), _arrays(fitted, records)
+    return Outcome(bool(fitted.ok), verdict, summary, result, arrays, sections, tables)
+
+
+def _with_errors(values: Any, errors: Any) -> dict[str, Any]:
+    pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
+    return {
+        leaf_name(path) if path else "value": {"value": value, "stderr": error}
+        for (path, value), error in pairs
+        if eqx.is_array(value)
+    }
+
+
+def _arrays(fitted: Fit, records: list[Data]) -> dict[str, Any]:
+    columns = {
+        "record": [np.full(len(record), i) for i, record in enumerate(records)],
+        **{name: [getattr(record, name) for record in records] for name in ("t", "y", "u")},
+    }
+    for name, rows in (
+        ("simulated", fitted.simulate(records)),
+        ("predicted", fitted.predict(records)),
+    ):
+        columns |= {name: [r.mean for r in rows], f"{name}_var": [r.var for r in rows]}
+    return {
+        "names": fitted.names,
+        "estimates": fitted.estimates,
+        "cov": fitted.cov,
+        "loss": fitted.history.loss,
+        **{name: np.concatenate(parts) for name, parts in columns.items()},
+    }

@@ -1,0 +1,51 @@
+"""Verdicts on poles and zeros."""
+
+import numpy as np
+
+from jaxid.core.model import Check
+from jaxid.core.result import Fit
+from jaxid.linear.roots import Roots, poles, zeros
+
+
+def _listed(values: np.ndarray) -> str:
+    """Each conjugate pair once."""
+    shown = [f"{z.real:.3g}" + f" ± {z.imag:.3g}i" * bool(z.imag) for z in values if z.imag >= 0]
+    return ", ".join(shown[:6]) + ", …" * (len(shown) > 6)
+
+
+def stability(name: str, found: Roots) -> Check:
+    """Poles on the limit are taken as meant: a model with an integrator has one."""
+    size = found.value.real if found.dt is None else found.magnitude - 1
+    rounding = 1e-7 * found.magnitude.max(initial=0)
+    if (size > rounding).any():
+        verdict = f"Unstable, so a simulation diverges: {_listed(found.value[size > rounding])}."
+        return Check(name, len(size), False, verdict)
+    kind = "Stable" if (size < -rounding).all() else "On the limit of stability"
+    return Check(name, len(size), True, f"{kind}: {_listed(found.value) or 'none'}.")
+
+
+def cancellation(name: str, numerator: Roots, denominator: Roots) -> Check:
+    """A zero nearly cancels a pole if they are close beside the pole's distance from instability.
+
+    The pair then changes the gain by less than a quarter at any frequency.
+    """
+    margin = np.abs(denominator.value.real if denominator.dt is None else 1 - denominator.magnitude)
+    near = (np.abs(numerator.value[:, None] - denominator.value[None]) < 0.25 * margin[None]).any(
+        axis=1
+    )
+    if near.any():
+        verdict = f"A pole nearly cancels {_listed(numerator.value[near])}: a lower order may do."
+        return Check(name, len(near), False, verdict)
+    verdict = (
+        f"None cancels a pole: {_listed(numerator.value)}." if len(near) else "There are none."
+    )
+    return Check(name, len(near), True, verdict)
+
+
+def root_checks(fit: Fit) -> list[Check]:
+    """With several inputs or outputs, a pole may rightly be absent from one path."""
+    found = poles(fit, errors=False)
+    checks = [stability("poles", found)]
+    if len(fit.outputs) == len(fit.inputs) == 1:
+        checks.append(cancellation("zeros", zeros(fit, errors=False), found))
+    return checks

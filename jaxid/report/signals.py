@@ -1,0 +1,199 @@
+"""Plots of series, correlations and spectra."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxid.core.errors import InputError
+from jaxid.core.records import DataLike, as_list
+from jaxid.report.style import (
+    BLUE,
+    FREQUENCY,
+    GREY,
+    INK,
+    ORANGE,
+    Z95,
+    band,
+    label,
+    legend,
+    panels,
+    thinned,
+)
+from jaxid.signals.breathing import Work
+from jaxid.signals.description import Description
+from jaxid.signals.spectra import CrossSpectrum, Spectrum
+from jaxid.signals.transfer import TransferFunction
+from jaxid.signals.validation import Validation
+
+
+def data(data: DataLike, ax: Any = None) -> Figure:
+    """Each output and input against time."""
+    records = as_list(data)
+    names = records[0].outputs + records[0].inputs
+    figure, axes = panels(len(names), ax, height=1.6)
+    for record in records:
+        for panel, name, x in zip(axes, names, np.hstack([record.y, record.u]).T, strict=True):
+            rows = thinned(x)
+            panel.plot(
+                np.asarray(record.t)[rows], x[rows], ".-", color=BLUE, linewidth=0.8, markersize=1.5
+            )
+            label(panel, "time", name)
+    return figure
+
+
+def stems(panel: Axes, lags: Any, values: Any, limit: Any = None) -> None:
+    """Values by lag, with dashed lines at ±`limit`."""
+    panel.vlines(lags, 0, np.asarray(values), color=BLUE, linewidth=1.5)
+    panel.axhline(0, color=GREY, linewidth=0.8)
+    panel.locator_params(axis="x", integer=True)
+    for side in () if limit is None else (-1, 1):
+        edge = side * np.broadcast_to(limit, np.shape(lags))
+        panel.plot(lags, edge, color=GREY, linestyle="--", linewidth=0.9)
+
+
+def correlations(description: Description, name: str = "", ax: Any = None) -> Figure:
+    """The autocorrelations and partial autocorrelations of `describe`, with 95% bands."""
+    figure, (left, right) = panels(2, ax, columns=2, height=2.0)
+    lags = np.arange(1, len(description.acf))
+    stems(left, lags, description.acf[1:], Z95 * np.asarray(description.acf_stderr)[1:])
+    stems(right, lags, description.pacf[1:], Z95 * float(description.pacf_stderr))
+    label(left, "lag", "autocorrelation", name)
+    label(right, "lag", "partial autocorrelation")
+    return figure
+
+
+def cross_correlation(
+    values: Any, rows: int | None = None, name: str = "", ax: Any = None
+) -> Figure:
+    """The result of `ccf`. Given the `rows`, it has the 95% band for a prewhitened pair."""
+    figure, (panel,) = panels(1, ax, height=2.0)
+    stems(panel, np.arange(len(values)) - len(values) // 2, values, rows and Z95 / np.sqrt(rows))
+    label(panel, "lag", "cross-correlation", name)
+    return figure
+
+
+def _banded(panel: Axes, frequency: Any, value: Any, ends: Any, y: str, title: str = "") -> None:
+    rows = thinned(np.asarray(value))
+    x, middle, lower, upper = (np.asarray(part)[rows] for part in (frequency, value, *ends))
+    band(panel, x, middle, lower, upper, "estimate")
+    label(panel, FREQUENCY, y, title)
+
+
+def _density(panel: Axes, found: Spectrum, name: str) -> None:
+    panel.set_yscale("log", nonpositive="mask")
+    visible = np.where(found.sxx > 1e-14 * np.max(found.sxx), found.sxx, np.nan)
+    _banded(panel, found.frequency, visible, found.confint(), "density", name)
+
+
+def _phase(panel: Axes, found: CrossSpectrum) -> None:
+    """Only where the coherence gives it a meaning."""
+    rows = np.flatnonzero(np.asarray(found.coherence) > found.coherence_threshold())
+    rows = rows[:: len(rows) // 1000 + 1]
+    frequency, phase, *ends = (
+        np.asarray(x)[rows] for x in (found.frequency, found.phase, *found.phase_confint())
+    )
+    panel.vlines(frequency, *np.degrees(ends), color=BLUE, alpha=0.3, linewidth=1)
+    panel.plot(frequency, np.degrees(phase), ".", color=BLUE, markersize=4)
+    panel.set(
+        ylim=(-200, 200), yticks=range(-180, 181, 90), xlim=(0, 1.04 * float(found.frequency[-1]))
+    )
+    label(panel, FREQUENCY, "phase (degrees)", "where coherent")
+
+
+def spectrum(found: Spectrum, name: str = "", ax: Any = None) -> Figure:
+    """A spectral density with its 95% band."""
+    figure, axes = panels(1, ax, height=2.3)
+    _density(axes[0], found, name)
+    legend(figure, axes)
+    return figure
+
+
+def cross_spectrum(
+    found: CrossSpectrum, names: tuple[str, str] = ("x", "y"), ax: Any = None
+) -> Figure:
+    """Both spectra, the coherence over its threshold, the phase, cospectrum and quadrature."""
+    figure, axes = panels(6, ax, columns=2, height=2.1)
+    _density(axes[0], found, names[0])
+    _density(axes[1], found.y, names[1])
+    _banded(
+        axes[2],
+        found.frequency,
+        found.coherence,
+        found.coherence_confint(),
+        "coherence",
+        "dashed: chance, 95%",
+    )
+    rows = thinned(np.asarray(found.cospectrum))
+    frequency = np.asarray(found.frequency)[rows]
+    axes[2].plot(frequency, found.coherence_threshold()[rows], "--", color=INK, linewidth=0.9)
+    axes[2].set_ylim(0, 1.02)
+    _phase(axes[3], found)
+    for panel, name in zip(axes[4:], ("cospectrum", "quadrature"), strict=True):
+        panel.plot(frequency, np.asarray(getattr(found, name))[rows], color=BLUE, linewidth=1.2)
+        label(panel, FREQUENCY, name)
+    legend(figure, axes)
+    return figure
+
+
+def transfer_function(found: TransferFunction, name: str = "", ax: Any = None) -> Figure:
+    """The nonparametric gain and phase, with 95% bands."""
+    figure, axes = panels(2, ax, columns=2, height=2.3)
+    axes[0].set_yscale("log")
+    lower, upper = (np.clip(end, found.gain / 1e6, found.gain * 1e6) for end in found.confint())
+    _banded(
+        axes[0],
+        found.frequency,
+        np.where(found.gain > 0, found.gain, np.nan),
+        (lower, upper),
+        "gain",
+        name,
+    )
+    _phase(axes[1], found.spectra)
+    legend(figure, axes)
+    return figure
+
+
+def pulse_response(values: Any, name: str = "", ax: Any = None) -> Figure:
+    """The result of `signals.impulse_response`."""
+    figure, (panel,) = panels(1, ax, height=2.0)
+    stems(panel, np.arange(len(values)), values)
+    label(panel, "lag", "impulse response", name)
+    return figure
+
+
+def work(found: Work, ax: Any = None) -> Figure:
+    """The power of breathing by frequency."""
+    figure, (panel,) = panels(1, ax, height=2.2)
+    power, width = np.asarray(found.density), np.asarray(found.spectra.bandwidth)
+    panel.stairs(
+        power,
+        float(found.frequency[0]) - width[0] / 2 + np.append(0, np.cumsum(width)),
+        fill=True,
+        color=BLUE,
+    )
+    label(
+        panel, FREQUENCY, "joules per cycle", "The area is the power, in joules per unit of time."
+    )
+    return figure
+
+
+def effort(values: Any, duration: float = 1.0, ax: Any = None) -> Figure:
+    """W(k) over time, for windows of this `duration`."""
+    figure, (panel,) = panels(1, ax, height=2.0)
+    panel.stairs(np.asarray(values), duration * np.arange(len(values) + 1), fill=True, color=ORANGE)
+    label(panel, "time from the start", "effort W")
+    return figure
+
+
+def validation(found: Validation, ax: Any = None) -> Figure:
+    """The correlations behind the first twelve residual tests, over their standard errors."""
+    shown = found.correlograms[:12]
+    if not shown:
+        raise InputError("No residual test could be made, so there is nothing to draw.")
+    figure, axes = panels(len(shown), ax, columns=2, height=1.9)
+    for panel, (title, lags, scores) in zip(axes, shown, strict=True):
+        stems(panel, lags, scores, Z95)
+        label(panel, "lag", "correlation / its sd", title)
+    return figure

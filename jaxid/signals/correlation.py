@@ -1,0 +1,96 @@
+"""Correlations and prewhitening: (14) to (17), (24) and (25) in Werness & Anderson's IDENT.
+
+A missing value adds nothing to the sums of products, which keeps them positive definite.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid.core.data import Numbers
+from jaxid.core.errors import require_count
+from jaxid.signals.series import Series, as_pair, as_series, centred
+
+
+@partial(jax.jit, static_argnums=2)
+def lagged_products(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
+    """Σ x(t) y(t + k) for k from −lags to lags."""
+    size = 1 << (len(x) + lags).bit_length()
+    circular = jnp.fft.irfft(jnp.conj(jnp.fft.rfft(x, size)) * jnp.fft.rfft(y, size), size)
+    return jnp.concatenate([circular[size - lags :], circular[: lags + 1]])
+
+
+@partial(jax.jit, static_argnums=2)
+def correlations(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
+    x, y = (series / jnp.linalg.norm(series) for series in (centred(x), centred(y)))
+    return lagged_products(x, y, lags)
+
+
+def acf(x: Numbers, lags: int) -> Float[Array, " lags+1"]:
+    """The autocorrelations from lag 0. NaN in `x` is a missing value."""
+    lags = require_count("lags", lags, 0)
+    x = as_series("x", x, rows=lags + 1, gaps=True)
+    return correlations(x, x, lags)[lags:].at[0].set(1)
+
+
+def acf_stderr(x: Numbers, lags: int) -> Float[Array, " lags+1"]:
+    """Bartlett's standard error at each lag, were all correlations from that lag on zero."""
+    squares = jnp.concatenate([jnp.zeros(1), 2 * jnp.cumsum(acf(x, lags)[:-1] ** 2) - 1])
+    return jnp.sqrt(squares / jnp.sum(~jnp.isnan(as_series("x", x, gaps=True))))
+
+
+def ccf(x: Numbers, y: Numbers, lags: int) -> Float[Array, " 2*lags+1"]:
+    """The correlation of x(t) with y(t + k), for k from −lags to lags. At k > 0, y follows x."""
+    lags = require_count("lags", lags, 0)
+    return correlations(*as_pair(("x", "y"), x, y, rows=lags + 1, gaps=True), lags)
+
+
+@jax.jit
+def durbin(r: Float[Array, " lags+1"]) -> tuple[Float[Array, " lags+1"], Float[Array, " lags"]]:
+    """From autocorrelations to partial ones, and to φ in x(t) = Σ φₖ x(t − k) + e(t)."""
+    lags = len(r) - 1
+    index = jnp.arange(lags)
+
+    def grow(state: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+        phi, variance = state
+        earlier = index < order
+        last = (r[order + 1] - jnp.sum(jnp.where(earlier, phi * r[order - index], 0))) / variance
+        last = jnp.where(variance > 0, jnp.clip(last, -1, 1), 0)
+        phi = jnp.where(earlier, phi - last * phi[order - 1 - index], last * (index == order))
+        return (phi, variance * (1 - last**2)), last
+
+    if not lags:
+        return r, jnp.zeros(0)
+    (phi, _), partials = lax.scan(grow, (jnp.zeros(lags), r[0]), index)
+    return jnp.concatenate([r[:1], partials]), phi
+
+
+def pacf(x: Numbers, lags: int) -> Float[Array, " lags+1"]:
+    """The partial autocorrelations from lag 0. Past the true order, each has error 1/√N."""
+    return durbin(acf(x, lags))[0]
+
+
+class Prewhitened(NamedTuple):
+    """Series after the all-pole filter that whitens the first. Their first `order` rows are NaN."""
+
+    x: Series
+    y: Series | None
+    coefficients: Float[Array, " order"]  # φ in x(t) = Σ φₖ x(t − k) + white noise
+
+
+@jax.jit
+def _filtered(x: Series, phi: Float[Array, " order"]) -> Series:
+    white = jnp.convolve(x - jnp.nanmean(x), jnp.concatenate([jnp.ones(1), -phi]), "valid")
+    return jnp.concatenate([jnp.full(len(phi), jnp.nan), white])
+
+
+def prewhiten(x: Numbers, order: int, y: Numbers | None = None) -> Prewhitened:
+    """Fit an all-pole model to `x`, and pass `x` and any `y` through its inverse."""
+    order = require_count("order", order, 0)
+    x, other = as_pair(("x", "y"), x, x if y is None else y, rows=order + 2, gaps=True)
+    phi = durbin(acf(x, order))[1]
+    return Prewhitened(_filtered(x, phi), None if y is None else _filtered(other, phi), phi)

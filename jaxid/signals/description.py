@@ -1,0 +1,60 @@
+"""Everything about one series at once, as IDENT's univariate analysis gives it."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxid.core.data import Numbers
+from jaxid.core.table import Table
+from jaxid.signals import correlation, portmanteau
+from jaxid.signals.portmanteau import ChiSquare
+from jaxid.signals.series import as_series
+
+
+class Description(eqx.Module):
+    """The statistics of a series. Correlations start at lag 0."""
+
+    count: Int[Array, ""]
+    mean: Float[Array, ""]
+    variance: Float[Array, ""]  # over N
+    acf: Float[Array, " lags+1"]
+    acf_stderr: Float[Array, " lags+1"]
+    pacf: Float[Array, " lags+1"]
+    pacf_stderr: Float[Array, ""]
+    durbin_watson: Float[Array, ""]
+    box_pierce: ChiSquare
+    ljung_box: ChiSquare
+
+    def summary(self) -> Table:
+        plain = {"mean": self.mean, "variance": self.variance, "Durbin-Watson": self.durbin_watson}
+        tests = {"Box-Pierce Q": self.box_pierce, "Ljung-Box Q": self.ljung_box}
+        rows = [[name, float(value), None, None] for name, value in plain.items()]
+        rows += [[name, *map(float, test)] for name, test in tests.items()]
+        note = f"{int(self.count)} values, {len(self.acf) - 1} lags."
+        return Table(["statistic", "value", "dof", "p"], rows, [note])
+
+
+def usual_lags(rows: int) -> int:
+    """Enough lags to see a pattern, and few enough for the tests to hold their level."""
+    return max(min(rows // 5, 20), 1)
+
+
+def describe(x: Numbers, lags: int | None = None, parameters: float = 0) -> Description:
+    """The mean, variance, correlations and tests of whiteness. NaN is a missing value.
+
+    For residuals, `parameters` counts those of the noise model.
+    """
+    x = as_series("x", x, rows=3, gaps=True)
+    lags, count = usual_lags(len(x)) if lags is None else lags, jnp.sum(~jnp.isnan(x))
+    return Description(
+        count=count,
+        mean=jnp.nanmean(x),
+        variance=jnp.nanvar(x),
+        acf=correlation.acf(x, lags),
+        acf_stderr=correlation.acf_stderr(x, lags),
+        pacf=correlation.pacf(x, lags),
+        pacf_stderr=1 / jnp.sqrt(count),
+        durbin_watson=portmanteau.durbin_watson(x),
+        box_pierce=portmanteau.box_pierce(x, lags, parameters),
+        ljung_box=portmanteau.ljung_box(x, lags, parameters),
+    )

@@ -1,0 +1,99 @@
+"""Tests of whiteness and independence: (18), (19) and (26) in Werness & Anderson's IDENT."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import chi2
+from jaxtyping import Array, Float
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.data import Numbers
+from jaxid.core.errors import InputError, require_count
+from jaxid.signals.correlation import correlations, lagged_products, prewhiten
+from jaxid.signals.series import Series, as_pair, as_series, centred
+
+
+class ChiSquare(NamedTuple):
+    """A statistic, its degrees of freedom, and the chance of one at least as large."""
+
+    statistic: Float[Array, ""]
+    dof: Float[Array, ""]
+    p: Float[Array, ""]
+
+
+@jax.jit
+def chi_square(statistic: Float[Array, ""], dof: float) -> ChiSquare:
+    return ChiSquare(statistic, jnp.asarray(dof, float), chi2.sf(statistic, dof))
+
+
+def _dof(terms: int, parameters: float) -> float:
+    if not 0 <= parameters < terms:
+        raise InputError(
+            f"{terms} correlations cannot test {parameters} parameters. Take more lags."
+        )
+    return terms - parameters
+
+
+@partial(jax.jit, static_argnums=2)
+def standard_scores(x: Series, y: Series, lags: int) -> Float[Array, " lags+1"]:
+    """The correlations from lag 0 over their standard errors, were the series white and unrelated.
+
+    A correlation's variance is its number of pairs over the numbers of values.
+    """
+    present = [(~jnp.isnan(series)).astype(float) for series in (x, y)]
+    pairs = jnp.round(lagged_products(*present, lags)[lags:])
+    scale = jnp.sqrt(jnp.sum(present[0]) * jnp.sum(present[1]) / jnp.maximum(pairs, 1))
+    return correlations(x, y, lags)[lags:] * scale
+
+
+def _span(x: Series) -> Array:
+    """The rows from the first value to the last."""
+    present = ~jnp.isnan(x)
+    return len(x) - jnp.argmax(present) - jnp.argmax(present[::-1])
+
+
+def box_pierce(x: Numbers, lags: int, parameters: float = 0) -> ChiSquare:
+    """Q = N Σ r². For residuals, `parameters` counts those of the noise model."""
+    lags = require_count("lags", lags)
+    x = as_series("x", x, rows=lags + 1, gaps=True)
+    # With random gaps, a correlation's variance is still one over the number of rows.
+    squares = jnp.sum(correlations(x, x, lags)[lags + 1 :] ** 2)
+    return chi_square(_span(x) * squares, _dof(lags, parameters))
+
+
+def ljung_box(x: Numbers, lags: int, parameters: float = 0) -> ChiSquare:
+    """Q = N (N + 2) Σ r² / (N − k), which holds its level better in short series or with gaps."""
+    lags = require_count("lags", lags)
+    x = as_series("x", x, rows=lags + 1, gaps=True)
+    squares = jnp.sum(standard_scores(x, x, lags)[1:] ** 2)
+    return chi_square(squares * (1 + 2 / jnp.sum(~jnp.isnan(x))), _dof(lags, parameters))
+
+
+def s_test(
+    residuals: Numbers, u: Numbers, lags: int, parameters: float = 0, prewhitening: int = 17
+) -> ChiSquare:
+    """S = N Σ r², of the residuals with the prewhitened input from 0 to `lags` rows earlier.
+
+    Args:
+        residuals: A model's one-step errors.
+        u: Its input.
+        lags: The longest lag.
+        parameters: How many parameters the model's transfer function has.
+        prewhitening: The order of the all-pole model of the input; 0 if it is white.
+    """
+    lags, order = require_count("lags", lags, 0), require_count("prewhitening", prewhitening, 0)
+    e, u = as_pair(("residuals", "u"), residuals, u, rows=lags + order + 2, gaps=True)
+    white, e = prewhiten(u, order).x[order:], e[order:]
+    squares = jnp.sum(correlations(white, e, lags)[lags:] ** 2)
+    return chi_square(jnp.maximum(_span(white), _span(e)) * squares, _dof(lags + 1, parameters))
+
+
+def durbin_watson(x: Numbers) -> Float[Array, ""]:
+    """Σ (Δx)² / Σ (x − x̄)², which is near 2 for a white series."""
+    x = as_series("x", x, gaps=True)
+    steps, count = jnp.diff(x), jnp.sum(~jnp.isnan(x))
+    if not is_traced(steps) and jnp.isnan(steps).all():
+        raise InputError("x has no two values in neighbouring rows.")
+    return jnp.nanmean(steps**2) * (count - 1) / jnp.sum(centred(x) ** 2)

@@ -1,0 +1,163 @@
+"""The ways to smooth a periodogram. Each knows its own frequencies and degrees of freedom.
+
+Here the rows are one unit of time apart.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxid.core.errors import InputError
+from jaxid.signals.preparation import fit_line
+
+
+class Bands(NamedTuple):
+    centre: np.ndarray
+    width: np.ndarray
+    dof: np.ndarray
+    share: np.ndarray  # of the true density that the estimate holds; about ½ at 0 and at Nyquist
+
+
+def _sides(size: int) -> np.ndarray:
+    """For each ordinate of a real transform, how many of the complex one it stands for."""
+    index = np.arange(size // 2 + 1)
+    return np.where((index == 0) | (2 * index == size), 1.0, 2.0)
+
+
+def _products(Z: Complex[Array, "channels *rest"]) -> Complex[Array, "pairs *rest"]:
+    """xx for one channel, and xx, yy and xy for two."""
+    return jnp.concatenate([Z.real**2 + Z.imag**2, jnp.conj(Z[:-1]) * Z[1:]])
+
+
+@dataclass(frozen=True)
+class Smoother(abc.ABC):
+    rows: int
+
+    @abc.abstractmethod
+    def bands(self) -> Bands: ...
+
+    @abc.abstractmethod
+    def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]: ...
+
+
+@dataclass(frozen=True)
+class Daniell(Smoother):
+    """Frome's method D: means of `span` neighbouring ordinates, with half a band at 0."""
+
+    span: int
+
+    def _sums(self, ordinates: Array) -> Array:
+        before = -((self.span - 1) // 2) % self.span
+        after = -(before + ordinates.shape[-1]) % self.span
+        xp = np if isinstance(ordinates, np.ndarray) else jnp
+        padded = xp.pad(ordinates, [(0, 0)] * (ordinates.ndim - 1) + [(before, after)])
+        return padded.reshape(*ordinates.shape[:-1], -1, self.span).sum(axis=-1)
+
+    def bands(self) -> Bands:
+        sides = _sides(self.rows)[1:]
+        columns = np.stack([np.ones(len(sides)), np.arange(1, len(sides) + 1), sides])
+        count, total, dof = np.asarray(self._sums(columns))  # type: ignore[arg-type]
+        return Bands(total / count / self.rows, count / self.rows, dof, dof / (2 * count))
+
+    def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]:
+        Z = jnp.fft.rfft(x - jnp.mean(x, axis=1, keepdims=True))[:, 1:]
+        power = self._sums(_products(Z) * _sides(self.rows)[None, 1:])
+        return power / (self.rows**2 * self.bands().width[None])
+
+
+@dataclass(frozen=True)
+class Segments(Smoother):
+    """The mean periodogram of segments. Rows after the last whole segment are left out.
+
+    Welch's are tapered by a Hann window, overlap by half, and each loses its own mean. Bartlett's,
+    Frome's method B, only lose their common mean, so that the bands sum to the variance.
+    """
+
+    length: int
+    welch: bool
+
+    @property
+    def _step(self) -> int:
+        return self.length - self.welch * (self.length // 2)
+
+    @property
+    def _count(self) -> int:
+        return (self.rows - self.length) // self._step + 1
+
+    def _taper(self) -> np.ndarray:
+        taper = np.sin(np.pi * np.arange(self.length) / self.length) ** (2 * self.welch)
+        return taper / np.linalg.norm(taper)
+
+    def bands(self) -> Bands:
+        taper, sides, count = self._taper(), _sides(self.length), self._count
+        # Removing a segment's mean changes its taper, but only for the two lowest ordinates.
+        waves = taper * np.exp(2j * np.pi * np.outer([0, 1], np.arange(self.length)) / self.length)
+        tapers = np.vstack([waves - self.welch * waves.mean(axis=1, keepdims=True), taper])
+        shared = np.sum(tapers[:, self._step :] * tapers[:, : self.length - self._step].conj(), 1)
+        overlap = (np.abs(shared) / np.sum(np.abs(tapers) ** 2, 1))[
+            np.minimum(np.arange(len(sides)), 2)
+        ]
+        dof = sides * count / (1 + 2 * (1 - 1 / count) * overlap**2)
+        lost = np.abs(np.fft.rfft(taper)) ** 2 / self.length / (1 if self.welch else count)
+        dof[0] -= not self.welch
+        index = np.arange(len(sides))
+        return Bands(
+            index / self.length, np.full(len(sides), 1 / self.length), dof, sides / 2 * (1 - lost)
+        )
+
+    def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]:
+        def segment(start: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(x, start, self.length, axis=1)
+
+        parts = jax.vmap(segment, out_axes=1)(self._step * jnp.arange(self._count))
+        parts -= jnp.mean(parts, axis=2 if self.welch else (1, 2), keepdims=True)
+        Z = jnp.fft.rfft(parts * self._taper()[None, None])
+        return jnp.mean(_products(Z), axis=1) * _sides(self.length)[None]
+
+
+@dataclass(frozen=True)
+class LagWindow(Smoother):
+    """IDENT's estimate: detrend, taper, keep 1/`thinning` of the band, and window the lags."""
+
+    thinning: int
+    window: float
+
+    def __post_init__(self) -> None:
+        if self._kept * self.window < 2:
+            raise InputError(f"{self.rows} rows are too few for this band and lag window.")
+
+    @property
+    def _kept(self) -> int:
+        return -(-self.rows // self.thinning)
+
+    def _taper(self) -> np.ndarray:
+        return np.hamming(self.rows) / np.linalg.norm(np.hamming(self.rows))
+
+    def _lag_window(self) -> np.ndarray:
+        lag = np.abs(np.fft.fftfreq(2 * self._kept, 1 / (2 * self._kept))) / (
+            self.window * self._kept
+        )
+        return np.where(lag <= 1, 0.54 + 0.46 * np.cos(np.pi * lag), 0)
+
+    def bands(self) -> Bands:
+        size, sides = 2 * self._kept * self.thinning, _sides(2 * self._kept)
+        # The variance of each lag's sum of products, for white noise.
+        spread = np.fft.irfft(np.abs(np.fft.rfft(self._taper() ** 2, size)) ** 2)[:: self.thinning]
+        terms = self.thinning * self._lag_window() ** 2 * spread
+        # Near the ends of the band, an estimate overlaps its own mirror image.
+        mirror = np.fft.fft(terms).real[2 * np.arange(len(sides)) % len(terms)]
+        width = np.full(len(sides), 1 / size)
+        return Bands(
+            np.arange(len(sides)) / size, width, 2 / (terms.sum() + np.abs(mirror)), sides / 2
+        )
+
+    def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]:
+        level = jax.vmap(lambda series: fit_line(series, jnp.arange(self.rows)).residual)(x)
+        Z = jnp.fft.rfft(level * self._taper()[None], 2 * self._kept * self.thinning)
+        covariances = jnp.fft.irfft(_products(Z[:, : self._kept + 1]), 2 * self._kept)
+        return jnp.fft.rfft(covariances * self._lag_window()[None]) * _sides(2 * self._kept)[None]

@@ -1,0 +1,208 @@
+"""Spectra and cross-spectra, as one-sided densities: chapter 5 of Frome (1972), and IDENT."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxid.core.data import Numbers
+from jaxid.core.errors import InputError, require_choice, require_count, suggest
+from jaxid.core.result import Interval, normal_quantile
+from jaxid.signals.series import as_pair, as_series, as_spacing
+from jaxid.signals.smoothing import Daniell, LagWindow, Segments, Smoother
+
+Bandwise = Float[Array, " bands"]
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "daniell": {"span": 5},
+    "bartlett": {"segments": 8},
+    "welch": {"length": None},
+    "ident": {"band": 1, "lag_window": 0.25},
+}
+
+
+def like(values: np.ndarray, array: Array) -> Array:
+    """Values for each band, spread over any batch axes of `array`."""
+    return jnp.broadcast_to(values, array.shape)
+
+
+class Spectrum(eqx.Module):
+    """A one-sided spectral density: Σ sxx · bandwidth is the variance."""
+
+    frequency: Bandwise
+    sxx: Bandwise
+    bandwidth: Bandwise
+    smoother: Smoother = eqx.field(static=True)
+
+    @property
+    def dof(self) -> np.ndarray:
+        """Each estimate's equivalent degrees of freedom."""
+        return self.smoother.bands().dof
+
+    def confint(self, level: float = 0.95) -> Interval:
+        """The chi-square confidence band of `sxx`."""
+        from scipy.special import chdtri
+
+        normal_quantile(level)
+        _, _, dof, share = self.smoother.bands()
+        known = share > 1e-9  # one segment holds nothing at frequency 0
+        dof, share = np.where(known, dof, 1), np.where(known, share, 1)
+        low, high = (dof / share / chdtri(dof, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
+        upper = jnp.where(like(known, self.sxx), self.sxx * like(high, self.sxx), jnp.inf)
+        return Interval(self.sxx * like(low, self.sxx), upper)
+
+
+class CrossSpectrum(Spectrum):
+    """Two spectra and their cross-spectrum: Σ cospectrum · bandwidth is the covariance."""
+
+    syy: Bandwise
+    sxy: Complex[Array, " bands"]
+
+    @property
+    def y(self) -> Spectrum:
+        """The spectrum of y alone, with its band."""
+        return Spectrum(self.frequency, self.syy, self.bandwidth, self.smoother)
+
+    @property
+    def cospectrum(self) -> Bandwise:
+        return self.sxy.real
+
+    @property
+    def quadrature(self) -> Bandwise:
+        return self.sxy.imag
+
+    @property
+    def phase(self) -> Bandwise:
+        """In radians from −π to π; negative where y lags x."""
+        return jnp.angle(self.sxy)
+
+    @property
+    def coherence(self) -> Bandwise:
+        """Squared: the share of y's power that a linear filter of x explains; 0 without power."""
+        self._require_smoothing()
+        both = jnp.sqrt(self.sxx) * jnp.sqrt(self.syy)
+        return jnp.minimum(jnp.abs(self.sxy) / jnp.where(both == 0, jnp.inf, both), 1) ** 2
+
+    def coherence_threshold(self, level: float = 0.95) -> np.ndarray:
+        """What the coherence of unrelated series stays below, with this probability."""
+        from scipy.special import betaincinv
+
+        self._require_smoothing()
+        normal_quantile(level)
+        _, _, dof, share = self.smoother.bands()
+        used = np.where(share <= 0.5 + 1e-9, 1, 2)  # the transform is real at 0 and at Nyquist
+        return np.where(
+            dof > used + 1e-9, betaincinv(used / 2, np.maximum(dof - used, 1e-9) / 2, level), 1
+        )
+
+    def relative_error(self, level: float = 0.95) -> Bandwise:
+        """The radius of the confidence disc of sxy / sxx, over its size (Jenkins & Watts)."""
+        threshold, coherence = like(self.coherence_threshold(level), self.sxx), self.coherence
+        odds = threshold * (1 - coherence) / ((1 - threshold) * coherence)
+        return jnp.sqrt(jnp.where((threshold < 1) & (coherence > 0), odds, jnp.inf))
+
+    def phase_confint(self, level: float = 0.95) -> Interval:
+        """A band that spans the whole circle where the coherence is below its threshold."""
+        error = self.relative_error(level)
+        margin = jnp.where(error < 1, jnp.arcsin(jnp.minimum(error, 1)), jnp.pi)
+        return Interval(self.phase - margin, self.phase + margin)
+
+    def coherence_confint(self, level: float = 0.95) -> Interval:
+        """A band from Fisher's transformation, which suits coherences above their threshold."""
+        spare = like(np.maximum(self.dof - 2, 0), self.sxx)
+        centre = jnp.arctanh(jnp.minimum(jnp.sqrt(self.coherence), 1 - 1e-15)) - 1 / spare
+        margin = normal_quantile(level) / jnp.sqrt(spare)
+        ends = (jnp.tanh(jnp.maximum(centre + side * margin, 0)) ** 2 for side in (-1, 1))
+        return Interval(
+            *(jnp.where(spare > 0, end, limit) for end, limit in zip(ends, (0, 1), strict=True))
+        )
+
+    def _require_smoothing(self) -> None:
+        if self.dof.max() <= 2 + 1e-9:
+            raise InputError(
+                "The coherence of one unsmoothed segment is always 1. Take a wider span or more "
+                "segments."
+            )
+
+
+def _smoother(rows: int, method: str, given: dict[str, Any]) -> Smoother:
+    require_choice("method", method, OPTIONS)
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() - OPTIONS[method].keys():
+        raise InputError(
+            f"Method {method!r} has no option {name!r}. {suggest(name, OPTIONS[method])}"
+        )
+    options = OPTIONS[method] | given
+    if method == "daniell":
+        return Daniell(rows, require_count("span", options["span"]))
+    if method == "ident":
+        if options["band"] not in (1, 1 / 2, 1 / 4, 1 / 8) or options["lag_window"] not in (
+            1 / 2,
+            1 / 4,
+        ):
+            raise InputError("band must be 1, 1/2, 1/4 or 1/8, and lag_window 1/2 or 1/4.")
+        return LagWindow(rows, round(1 / options["band"]), options["lag_window"])
+    if method == "bartlett":
+        length = rows // require_count("segments", options["segments"])
+    else:
+        length = (
+            rows // 8
+            if options["length"] is None
+            else require_count("length", options["length"], 4)
+        )
+    if not 2 + (method == "welch") <= length <= rows:
+        raise InputError(
+            f"{rows} rows cannot be cut into segments of {length}. Take fewer or shorter ones."
+        )
+    return Segments(rows, length, method == "welch")
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimate(smoother: Smoother, dt: Array, *series: Array) -> Any:
+    bands, found = smoother.bands(), dt * smoother.densities(jnp.stack(series))
+    # The side lobes of a lag window can take a weak density below 0.
+    power = jnp.maximum(found.real, 0)
+    common = bands.centre / dt, power[0], bands.width / dt, smoother
+    return Spectrum(*common) if len(series) == 1 else CrossSpectrum(*common, power[1], found[2])
+
+
+def spectrum(
+    x: Numbers, dt: Any = 1.0, method: str = "daniell", span: int | None = None, **options: Any
+) -> Spectrum:
+    """The spectral density of a series without gaps, less its mean.
+
+    Args:
+        x: The series, `(rows,)`.
+        dt: The time from row to row.
+        method: "daniell" averages `span` (5) neighbouring ordinates. "bartlett" averages
+            `segments` (8) periodograms. "welch" averages tapered, half-overlapping ones of
+            `length` rows (an eighth of all). "ident" detrends and tapers, keeps the lowest `band`
+            (1, 1/2, 1/4 or 1/8) of the frequencies, and the first `lag_window` (1/4 or 1/2) of
+            the lags.
+        span: For "daniell".
+        **options: For the other methods.
+    """
+    x = as_series("x", x)
+    return _estimate(_smoother(len(x), method, {"span": span, **options}), as_spacing(dt), x)
+
+
+def periodogram(x: Numbers, dt: Any = 1.0) -> Spectrum:
+    """The unsmoothed density at each Fourier frequency above 0."""
+    return spectrum(x, dt, span=1)
+
+
+def cross_spectrum(
+    x: Numbers,
+    y: Numbers,
+    dt: Any = 1.0,
+    method: str = "daniell",
+    span: int | None = None,
+    **options: Any,
+) -> CrossSpectrum:
+    """The spectra of two series and their cross-spectrum. The arguments are those of `spectrum`."""
+    x, y = as_pair(("x", "y"), x, y)
+    return _estimate(_smoother(len(x), method, {"span": span, **options}), as_spacing(dt), x, y)

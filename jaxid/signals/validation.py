@@ -1,0 +1,216 @@
+"""Checks of a fitted dynamic model against data, each with a verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxid.core.arrays import array_module, is_traced
+from jaxid.core.data import Data
+from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.model import Check, Prediction
+from jaxid.core.records import DataLike, as_list, as_records
+from jaxid.core.result import Fit
+from jaxid.core.table import Table
+from jaxid.signals.correlation import prewhiten
+from jaxid.signals.description import usual_lags
+from jaxid.signals.portmanteau import chi_square, standard_scores
+from jaxid.signals.series import is_constant
+
+_FEWEST = 25  # residuals for a test
+
+
+class Correlogram(NamedTuple):
+    """The correlations behind a test, over their standard errors."""
+
+    title: str
+    lags: np.ndarray
+    scores: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The result of `validate`.
+
+    Attributes:
+        checks: Each has a `name`, a `value`, a `verdict` in words, and `passed`, which is None
+            for a plain figure or a test that could not be made.
+        fit_percent: Each output's fit %, `(ny,)`, by horizon. The key None is the simulation.
+        correlograms: What the residual tests saw.
+    """
+
+    checks: tuple[Check, ...]
+    fit_percent: dict[int | None, np.ndarray]
+    correlograms: tuple[Correlogram, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no check failed."""
+        return all(check.passed is not False for check in self.checks)
+
+    def summary(self) -> Table:
+        rows = [[c.name, c.value, c.dof, c.p, c.verdict] for c in self.checks]
+        return Table(["check", "value", "dof", "p", "verdict"], rows)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def validate(
+    fit: Fit, data: DataLike, horizon: int = 1, lags: int | None = None, level: float = 0.05
+) -> Validation:
+    """Fit %, tests of the residuals, and the model's own checks of its poles and zeros.
+
+    Args:
+        fit: A fit of a dynamic model.
+        data: New data, or those that were fitted, for which the tests lose degrees of freedom.
+        horizon: Of the predictions whose fit % is given beside the simulation's.
+        lags: Of the tests; by default 20, or fewer for short data.
+        level: A test fails if its p-value is below this.
+    """
+    fit.require_single("validate")
+    if is_traced((fit, data)):
+        raise InputError("validate gives words, so it cannot run inside jit. See jid.signals.")
+    if not np.isfinite(fit.loglik):
+        raise InputError(f"This fit has no model to validate. {fit.message}")
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.05 does, not {level!r}.")
+    records, horizon = as_list(data), require_count("horizon", horizon)
+    predictions: dict[int | None, list[Prediction]] = {horizon: fit.predict(records, horizon)}
+    if records[0].inputs:
+        predictions[None] = fit.simulate(records)
+    percent = {ahead: _fit_percent(records, found) for ahead, found in predictions.items()}
+    checks = [
+        _percent_check(name, ahead, float(value))
+        for ahead, values in percent.items()
+        for name, value in zip(records[0].outputs, values, strict=True)
+    ]
+    count = sum(int(np.sum(record.observed)) for record in records) // len(records[0].outputs)
+    lags = usual_lags(count) if lags is None else require_count("lags", lags)
+    tests, correlograms = _residual_tests(fit, records, lags, level)
+    return Validation((*checks, *tests, *fit.model.checks(fit, records)), percent, correlograms)
+
+
+def _fit_percent(records: list[Data], predictions: list[Prediction]) -> np.ndarray:
+    """100 (1 − ‖y − ŷ‖ / ‖y − ȳ‖), over the values that are both measured and predictable."""
+    y = np.vstack([record.y for record in records])
+    mean, var = (np.vstack([getattr(p, part) for p in predictions]) for part in ("mean", "var"))
+    found = []
+    for measured, predicted, kept in zip(
+        y.T, mean.T, (~np.isnan(y) & ~np.isinf(var)).T, strict=True
+    ):
+        if is_constant(measured[kept]):
+            found.append(np.nan)
+            continue
+        spread = np.linalg.norm(measured[kept] - measured[kept].mean())
+        with np.errstate(over="ignore", invalid="ignore"):
+            found.append(
+                np.fmax(100 * (1 - np.linalg.norm((measured - predicted)[kept]) / spread), -np.inf)
+            )
+    return np.array(found)
+
+
+def _percent_check(name: str, horizon: int | None, value: float) -> Check:
+    how = "simulation" if horizon is None else f"{plural(horizon, 'step')} ahead"
+    verdict = f"The error is {100 - value:.3g}% of the output's variation."
+    if not value > 0:
+        verdict = "No better than the mean." if value <= 0 else "Undefined: the output is constant."
+    return Check(f"fit % of {name}, {how}", value, None, verdict)
+
+
+def _end_to_end(parts: Sequence[Array], gap: int) -> Array:
+    """The records one after another, so far apart that no lag joins two."""
+    xp = array_module(parts)
+    blank = np.full((gap, parts[0].shape[1]), np.nan)
+    return xp.concatenate([piece for part in parts for piece in (blank, part)][1:])
+
+
+def _residuals(fit: Fit, params: PyTree, records: list[Data], gap: int) -> Array:
+    """One-step errors over their standard deviations, `(rows, ny)`, and NaN where there is none."""
+    parts = []
+    for record, prediction in zip(records, fit.model.predict(params, records), strict=True):  # type: ignore[attr-defined]
+        xp = array_module(prediction)
+        y, mean, var = map(xp.asarray, (record.y, prediction.mean, prediction.var))
+        known = ~xp.isnan(y) & xp.isfinite(var)
+        error = xp.where(known, y - mean, 0) / xp.sqrt(xp.where(known & (var > 0), var, 1))
+        parts.append(xp.where(known, error, np.nan))
+    return _end_to_end(parts, gap)
+
+
+def _residual_tests(
+    fit: Fit, records: list[Data], lags: int, level: float
+) -> tuple[list[Check], tuple[Correlogram, ...]]:
+    errors, (outputs, inputs) = (
+        _residuals(fit, fit.params, records, lags),
+        (records[0].outputs, records[0].inputs),
+    )
+    u = np.asarray(_end_to_end([record.u for record in records], lags))
+    order = min(17, max(map(len, records)) // 10)
+    checks, planned = [], dict[str, tuple[int, int | None, np.ndarray | None]]()
+    for i, output in enumerate(outputs):
+        if np.sum(~np.isnan(errors[:, i])) < max(_FEWEST, 2 * lags) or is_constant(
+            np.asarray(errors[:, i])
+        ):
+            reason = "Not tested: the residuals are too few, or constant."
+            checks.append(Check(f"residuals of {output}", None, None, reason))
+            continue
+        planned[f"whiteness of {output}"] = i, None, None
+        for j, name in enumerate(inputs):
+            title = f"independence of {output} from {name}"
+            white = None if is_constant(u[:, j]) else np.asarray(prewhiten(u[:, j], order).x)
+            if white is None or is_constant(white):
+                checks.append(Check(title, None, None, "Not tested: the input does not vary."))
+            else:
+                planned[title] = i, j, white
+
+    def scores(errors: Array) -> dict[str, Array]:
+        return {
+            title: standard_scores(errors[:, i] if white is None else white, errors[:, i], lags)[
+                j is None :
+            ]
+            for title, (i, j, white) in planned.items()
+        }
+
+    seen, lost = scores(errors), dict.fromkeys(planned, 0.0)
+    if planned and fit.was_fitted_to(as_records(records)):
+        counts: dict[str, float | None] = {
+            title: fit.model.tested_parameters(j) for title, (_, j, _) in planned.items()
+        }
+        if None in counts.values():
+            # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
+            moved = fit.derived(lambda p: scores(_residuals(fit, p, records, lags))).stderr
+            counts = {title: round(float(jnp.nansum(moved[title] ** 2)), 1) for title in planned}
+        lost = {title: float(count or 0) for title, count in counts.items()}
+
+    correlograms = []
+    for title, (_, source, _) in planned.items():
+        values = np.asarray(seen[title])
+        correlograms.append(Correlogram(title, np.arange(source is None, lags + 1), values))
+        checks.append(_verdict(title, correlograms[-1], lost[title], level))
+    return checks, tuple(correlograms)
+
+
+def _verdict(title: str, found: Correlogram, lost: float, level: float) -> Check:
+    if len(found.scores) - lost < 1:
+        return Check(
+            title, None, None, "Not tested: the model has too many parameters for the lags."
+        )
+    statistic, dof, p = map(float, chi_square(np.sum(found.scores**2), len(found.scores) - lost))
+    worst = found.lags[np.argmax(np.abs(found.scores))]
+    if found.lags[0]:
+        good, bad = (
+            "The residuals look white.",
+            "The residuals are correlated, most at lag {}: the model misses noise or dynamics.",
+        )
+    else:
+        good, bad = (
+            "No trace of the input is left.",
+            "The input shows in the residuals, most at lag {}: check the delay and the order.",
+        )
+    return Check(title, statistic, p >= level, good if p >= level else bad.format(worst), dof, p)
