@@ -29,6 +29,14 @@ from jaxid.linear.model import LinearModel
 from jaxid.linear.responses import frequency_response, impulse_response, step_response
 from jaxid.linear.roots import poles, zeros
 from jaxid.linear.states import States
+from jaxid.polynomial.arima import ARIMA
+from jaxid.polynomial.checks import signal_and_noise
+from jaxid.polynomial.least_squares import LeastSquares
+from jaxid.polynomial.model import Polynomial
+from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
+from jaxid.polynomial.order_search import select_order
+from jaxid.polynomial.recursive import Recursive
+from jaxid.polynomial.selection import select_arx
 from jaxid.signals.recipe import prepare
 from jaxid.signals.validation import validate
 from jaxid.trials import inputs
@@ -39,19 +47,27 @@ if TYPE_CHECKING:
     from jaxid.report import plot
 
 __all__ = [
+    "ARIMA",
+    "ARMAX",
+    "ARX",
+    "BJ",
+    "OE",
     "Data",
     "Derived",
     "Fit",
     "FitWarning",
     "InputError",
+    "LeastSquares",
     "LinearModel",
     "Matrices",
     "MaximumLikelihood",
     "Method",
     "Model",
     "Param",
+    "Polynomial",
     "Prediction",
     "PredictionError",
+    "Recursive",
     "StateSpace",
     "States",
     "Study",
@@ -70,6 +86,9 @@ __all__ = [
     "prepare",
     "profile",
     "read",
+    "select_arx",
+    "select_order",
+    "signal_and_noise",
     "signals",
     "step_response",
     "suggest_order",

@@ -1,7 +1,9 @@
 """Time and peak memory of a fit with 4 states, 2 outputs and 8 parameters. Simulated data."""
 
 import resource
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +20,20 @@ def chain(p):
 
 
 TRUTH = np.array([0.5, 2.0, 0.8, 1.5, 3.0, 0.2, 0.1, 0.05])
-model, jobs, peak = jid.LinearModel(chain, jid.Param(1.3 * TRUTH, lower=0)), [], None
-for rows in (1_000_000, 100_000):
+MODEL = jid.LinearModel(chain, jid.Param(1.3 * TRUTH, lower=0))
+
+
+def simulate(rows):
     blank = jid.Data(np.zeros((rows, 2)), jid.inputs.prbs(rows, hold=5), dt=0.2)
-    jobs.append(partial(jid.fit, model, model.sample(TRUTH, blank, jax.random.key(0))))
-    assert jobs[-1]().ok
-    peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-long, short = interleaved(*jobs, rounds=3)
-print(
-    f"{versions()}\n100,000 rows: {short:.2f} s; 1,000,000 rows: {long:.2f} s; peak {peak:.2f} GB"
-)
+    return np.asarray(MODEL.sample(TRUTH, blank, jax.random.key(0)).y), np.asarray(blank.u)
+
+
+if __name__ == "__main__":
+    # Another process simulates, so that the peak is that of importing, compiling and fitting.
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        y, u = pool.submit(simulate, 10**6).result()
+    jobs = [partial(jid.fit, MODEL, jid.Data(y[:n], u[:n], dt=0.2)) for n in (10**6, 10**5)]
+    assert jobs[0]().ok
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    long, short = interleaved(*jobs, rounds=3)
+    print(f"{versions()}\n1e5 rows: {short:.2f} s; 1e6 rows: {long:.2f} s and {peak:.2f} GB")

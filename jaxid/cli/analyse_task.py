@@ -151,7 +151,7 @@ def _breathing(found: Findings, data: Data) -> None:
         values = {name: {"value": v, "stderr": lung.stderr[name]} for name, v in lung.value.items()}
         found.figures |= {"mechanics": values, "work": work.work, "power": work.power}
         found.keep("work", work, "frequency", "density")
-        total = f"Breathing takes {float(work.work):.3g} J, or {float(work.power):.3g} J per unit of time."
+        total = f"Breathing takes {work.work:.3g} J, or {work.power:.3g} J per unit of time."
         found.sentences.append(total)
         found.sections.append(
             Section("Mechanics and work", total, [lung.summary(), plot.work(work)])
@@ -169,5 +169,5 @@ def _breathing(found: Findings, data: Data) -> None:
             f"The effort W ranges from {float(W.min()):.3g} to {float(W.max()):.3g}."
         )
         items = [plot.effort(W, window * found.dt), plot.spectrum(flow, "first difference")]
-        text = "The first difference measures flow, and suppresses slow artefacts such as sighs."
+        text = "The first difference measures flow, and damps slow artefacts such as sighs."
         found.sections.append(Section("Effort", text, items))

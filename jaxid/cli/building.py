@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import optax
 
-from jaxid.cli.schema import Config, DataSection, MethodSection, ModelSection, dotted
+from jaxid.cli.schema import MODELS, Config, DataSection, MethodSection, ModelSection, dotted
 from jaxid.cli.source import load_source
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError, suggest
@@ -17,7 +17,7 @@ from jaxid.core.params import leaf_name
 from jaxid.core.prediction_error import PredictionError
 from jaxid.core.records import as_list
 from jaxid.io.reading import read
-from jaxid.linear.black_box import StateSpace
+from jaxid.polynomial.recursive import Recursive
 from jaxid.signals.recipe import Preparation, prepare
 
 _adam = cache(optax.adam)  # the same object, so that a sweep does not compile it again
@@ -41,21 +41,27 @@ def build_prepared(config: Config) -> tuple[list[Data], list[Data] | None, Prepa
 
 def build_model(section: ModelSection) -> Model:
     if section.source is None:
-        return StateSpace(**section.arguments())
+        return MODELS[section.kind or ""](**section.arguments())
     model = load_model(section.source)
     if not section.start:
         return model
     return model.starting_at(with_values(model, section.start, "model.start"))
 
 
-def build_method(section: MethodSection) -> Method:
-    search = section.model_dump(include={"optimizer", "starts", "max_iterations", "tolerance"})
+def build_method(section: MethodSection, model: Model) -> Method:
+    """Without a kind, the model's default; or maximum likelihood, if any setting is given."""
+    given, default = section.model_dump(exclude_defaults=True), model.default_method()
+    if not given:
+        return default
+    kind, rate = given.pop("kind", None), given.pop("learning_rate", 0.05)
     if section.optimizer == "adam":
-        search["optimizer"] = _adam(section.learning_rate or 0.05)
-    if section.kind == "maximum_likelihood":
-        return MaximumLikelihood(**search, covariance=section.covariance)
-    criterion = build_function(section.loss) or section.criterion
-    return PredictionError(section.horizon, criterion, **search)  # type: ignore[arg-type]
+        given["optimizer"] = _adam(rate)
+    if section.loss is not None:
+        given["criterion"] = build_function(given.pop("loss"))
+    if kind in ("prediction_error", "recursive"):
+        return PredictionError(**given) if kind == "prediction_error" else Recursive(**given)
+    given.setdefault("covariance", getattr(default, "covariance", "information"))
+    return MaximumLikelihood(**given)
 
 
 def load_model(source: str) -> Model:
@@ -71,6 +77,8 @@ def load_model(source: str) -> Model:
 def with_values(model: Model, values: dict[str, Any], key: str) -> Any:
     """The model's parameters, with those named in a config's table replaced."""
     named, known = dotted(values), [name for name, _ in model.space.layout.leaves]
+    for name in [name for name in named if f"{name}[0]" in known and isinstance(named[name], list)]:
+        named |= {f"{name}[{i}]": entry for i, entry in enumerate(named.pop(name))}
     for name in named:
         if name not in known:
             raise InputError(f"{key}: the model has no parameter {name!r}. {suggest(name, known)}")

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 import tomllib
 import typing
 from collections.abc import Sequence
@@ -125,7 +126,7 @@ def _describe(problem: Any) -> str:
     if kind == "value_error":
         return f"{f'in {key}, ' if key else ''}{problem['ctx']['error']}."
     if kind == "literal_error":
-        choices = typing.get_args(section.model_fields[name].annotation)
-        return f"{key} cannot be {found!r}. {suggest(str(found), map(str, choices))}"
+        choices = re.findall("'(.*?)'", problem["ctx"]["expected"])
+        return f"{key} cannot be {found!r}. {suggest(str(found), choices)}"
     wanted = "should be a table" if kind == "model_type" else problem["msg"].removeprefix("Input ")
     return f"{key} {wanted}, but is {found!r}."

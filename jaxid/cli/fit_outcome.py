@@ -57,7 +57,7 @@ def fit_outcome(
                 Table([f"on the {name} data", *found.summary().columns[1:]], found.summary().rows)
             )
         if config.report.responses or (config.model is None or config.model.kind is not None):
-            sections += fit_report.responses(fitted)
+            sections += fit_report.responses(fitted, records)
         if config.report.loss:
             sections.append(fit_report.loss(fitted, records))
         if config.report.profile:

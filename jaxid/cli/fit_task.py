@@ -35,13 +35,16 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
         jax.eval_shape(lambda: function(model.shaped_for(as_records(records)).params))
 
     rivals = {Path(source).name: load_model(source) for source in config.report.rivals}
-    method, key = build_method(config.method), jax.random.key(config.seed)
+    method, key = build_method(config.method, model), jax.random.key(config.seed)
     if config.report.profile and (not isinstance(method, MaximumLikelihood) or model.redundancy):
         raise InputError("report.profile needs maximum likelihood and meaningful parameters.")
 
     announce("Compiling and fitting")
     fitted = fit(model, records, method, key)
-    others = {name: fit(rival, records, method, key) for name, rival in rivals.items()}
+    others = {
+        name: fit(rival, records, build_method(config.method, rival), key)
+        for name, rival in rivals.items()
+    }
 
     announce("Drawing the report")
     outcome = fit_outcome(config, fitted, data, function)

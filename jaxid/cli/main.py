@@ -14,6 +14,7 @@ from jaxid.cli.analyse_task import run_analysis
 from jaxid.cli.config import load_config
 from jaxid.cli.fit_task import run_fit
 from jaxid.cli.outcome import choose_folder, store
+from jaxid.cli.select_task import run_selection
 from jaxid.cli.source import blaming
 from jaxid.cli.study_task import run_study
 from jaxid.core.errors import FitWarning, InputError
@@ -65,7 +66,9 @@ def _run(path: Path, out: Path | None, settings: list[str], force: bool) -> bool
         if study:
             outcome = run_study(config, path, folder, force, announce)
         else:
-            outcome = {"fit": run_fit, "analyse": run_analysis}[config.task](config, announce)
+            outcome = {"fit": run_fit, "select": run_selection, "analyse": run_analysis}[
+                config.task
+            ](config, announce)
             folder = choose_folder(path, out, force, study)  # it may have been taken meanwhile
         store(outcome, config, title, folder)
     terminal.say(title, "bold")

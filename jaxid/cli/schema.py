@@ -1,5 +1,6 @@
 """The keys of a config file."""
 
+import inspect
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,6 +14,28 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
+
+from jaxid.core.model import Model
+from jaxid.linear.black_box import StateSpace
+from jaxid.polynomial.arima import ARIMA
+from jaxid.polynomial.model import Polynomial
+from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
+
+MODELS: dict[str, type[Model]] = {
+    "state_space": StateSpace,
+    "arx": ARX,
+    "armax": ARMAX,
+    "oe": OE,
+    "bj": BJ,
+    "polynomial": Polynomial,
+    "arima": ARIMA,
+}
+_SEARCH = ("optimizer", "learning_rate", "starts", "max_iterations", "tolerance")
+_METHOD_KEYS = {
+    "maximum_likelihood": (*_SEARCH, "covariance"),
+    "prediction_error": (*_SEARCH, "horizon", "criterion", "loss"),
+    "recursive": ("forgetting", "initial_forgetting", "decay", "passes", "tolerance"),
+}
 
 
 def _whole(value: Any) -> Any:
@@ -123,7 +146,18 @@ class AnalyseSection(Section):
 
 class ModelSection(Section):
     source: Located | None = None
-    kind: Literal["state_space"] | None = None
+    kind: Literal["state_space", "arx", "armax", "oe", "bj", "polynomial", "arima"] | None = None
+    na: Index | None = None
+    nb: Index | list[Index] | None = None
+    nc: Index | None = None
+    nd: Index | None = None
+    nf: Index | list[Index] | None = None
+    nk: Whole | list[Whole] | None = None
+    integrate: bool = False
+    skip: Index | Pair = 0
+    p: Index | None = None
+    d: Index | None = None
+    q: Index | None = None
     order: Count | None = None
     horizon: Count | None = None
     feedthrough: bool = False
@@ -136,35 +170,47 @@ class ModelSection(Section):
     def _own_keys(self) -> "ModelSection":
         if (self.source is None) == (self.kind is None):
             raise ValueError("give either source or kind")
-        own = ["kind", "derived", *_MODEL_KEYS[self.kind]]
+        own = ["kind", "derived", *self._keys]
         others = (key for key in ModelSection.model_fields if key not in own)
         self.refuse(
             others, "to a model from a source" if self.kind is None else f"to {self.kind!r}"
         )
         return self
 
+    @property
+    def _keys(self) -> list[str]:
+        if self.kind is None:
+            return ["source", "start"]
+        keys = inspect.signature(MODELS[self.kind]).parameters
+        for key, parameter in keys.items():
+            if (
+                parameter.default is parameter.empty
+                and key != "options"
+                and getattr(self, key) is None
+            ):
+                raise ValueError(f"{self.kind!r} needs {key}")
+        return [*keys, *(["offset", "integrate", "skip"] if "options" in keys else [])]
+
     def arguments(self) -> dict[str, Any]:
         """What was given for the model of this `kind`."""
-        return self.model_dump(include=set(_MODEL_KEYS[self.kind]), exclude_defaults=True)
-
-
-_MODEL_KEYS = {
-    None: ("source", "start"),
-    "state_space": ("order", "horizon", "feedthrough", "offset", "disturbance"),
-}
+        return self.model_dump(include=set(self._keys), exclude_defaults=True)
 
 
 class MethodSection(Section):
-    kind: Literal["maximum_likelihood", "prediction_error"] = "maximum_likelihood"
+    kind: Literal["maximum_likelihood", "prediction_error", "recursive"] | None = None
     optimizer: Literal["lbfgs", "nelder_mead", "adam"] = "lbfgs"
     learning_rate: Positive | None = None
     starts: Count = 1
     max_iterations: Count | None = None
-    tolerance: Positive = 1e-6
-    covariance: Literal["information", "hessian", "sandwich"] = "information"
+    tolerance: Positive | None = None
+    covariance: Literal["information", "hessian", "sandwich"] | None = None
     horizon: Count | list[Count] | Literal["simulation"] = 1
     criterion: Literal["likelihood", "determinant"] = "likelihood"
     loss: Located | None = None
+    forgetting: Positive | None = None
+    initial_forgetting: Positive | None = None
+    decay: Positive | None = None
+    passes: Count | None = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> "MethodSection":
@@ -172,11 +218,19 @@ class MethodSection(Section):
             raise ValueError('learning_rate applies only to optimizer = "adam"')
         if self.loss is not None:
             self.refuse(["criterion"], "with a loss of one's own")
-        maximum = self.kind == "maximum_likelihood"
+        kind = self.kind or "maximum_likelihood"
         self.refuse(
-            ["horizon", "criterion", "loss"] if maximum else ["covariance"], f"to {self.kind!r}"
+            MethodSection.model_fields.keys() - {"kind", *_METHOD_KEYS[kind]}, f"to {kind!r}"
         )
         return self
+
+
+class SelectSection(Section):
+    criterion: Literal["mdl", "aic", "bic", "strict"] | None = None
+    na: Index | None = None
+    lags: list[Whole] | list[list[Whole]] | None = None
+    offset: bool = False
+    ranges: dict[str, list[Whole]] = {}
 
 
 class ReportSection(Section):
@@ -238,7 +292,7 @@ class StudySection(Section):
 
 
 class Config(Section):
-    task: Literal["fit", "analyse", "study"] = "fit"
+    task: Literal["fit", "select", "analyse", "study"] = "fit"
     title: str | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     data: DataSection | None = None
@@ -249,11 +303,13 @@ class Config(Section):
     prepare: PrepareSection = PrepareSection()
     validation: ValidationSection = ValidationSection()
     analyse: AnalyseSection = AnalyseSection()
+    select: SelectSection = SelectSection()
 
     @model_validator(mode="after")
     def _tables_of_the_task(self) -> "Config":
         needed, optional = {
             "fit": (["data", "model"], ["method", "report", "prepare", "validation"]),
+            "select": (["data"], ["select", "model", "report", "prepare", "validation"]),
             "analyse": (["data"], ["prepare", "analyse"]),
             "study": (["study"], []),
         }[self.task]
@@ -267,6 +323,15 @@ class Config(Section):
                     self.study.refuse(_DESIGN, "when [data] gives the rows")
                 elif self.study.rows is None and "study.rows" not in self.study.sweep:
                     raise ValueError("a study needs study.rows, or [data] to take its rows from")
+        if self.task == "select":
+            self.report.refuse(["rivals"], reason)
+            if self.model is None:
+                self.select.refuse(["ranges"], "without a [model] to search")
+            else:
+                self.select.refuse(
+                    ["na", "lags", "offset"], "when [model] gives the largest orders"
+                )
+                self.model.refuse(["derived"], reason)
         for name in needed:
             if getattr(self, name) is None:
                 raise ValueError(f"task = {self.task!r} needs a [{name}] table")

@@ -22,6 +22,7 @@ from jaxid.cli.schema import Config, InputSection, StudySection, dotted
 from jaxid.core.data import Data, replaced
 from jaxid.core.errors import InputError
 from jaxid.core.model import Method, Model
+from jaxid.core.records import as_records
 from jaxid.core.summary import named_entries
 from jaxid.trials import inputs
 from jaxid.trials.studies import simulate_and_fit
@@ -48,6 +49,10 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
         raise InputError(
             "This model has no values to sample from. Name one that has in study.system."
         )
+    records = [_blank(study)] if config.data is None else build_data(config.data)
+    model, system = (
+        m.shaped_for(as_records(records)) if m.space.names else m for m in (model, system)
+    )
     system = system.starting_at(with_values(system, study.truth, "study.truth"))
     truth = named_entries(system.params, "p")
     same_parameters = bool(model.space.names) and set(model.space.layout.names) <= set(truth)
@@ -55,10 +60,9 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
     if derived is not None and same_parameters:
         truth |= named_entries(_named(derived, system.params))
 
-    records = [_blank(study)] if config.data is None else build_data(config.data)
     generators = tuple(_generator(section, study) for section in study.inputs)
     return partial(
-        _trial, build_method(config.method), derived, generators, system, model, records
+        _trial, build_method(config.method, model), derived, generators, system, model, records
     ), truth
 
 

@@ -23,27 +23,30 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
     for fit in fits.values():
         fit.require_single("compare")
     counts = {name: int(fit.n_obs) for name, fit in fits.items()}
-    if not all(fit.was_fitted_to(next(iter(fits.values()))) for fit in fits.values()):
+    if len(set(counts.values())) > 1:
         raise InputError(
-            f"Likelihoods compare only on the same data. These differ; n_obs: {counts}."
+            f"Likelihoods compare only on the same data, but n_obs differs: {counts}. Give "
+            "polynomial models one skip, or use select_order."
         )
+    if not all(fit.was_fitted_to(next(iter(fits.values()))) for fit in fits.values()):
+        raise InputError("Likelihoods compare only on the same data, and these fits had others.")
 
     best = {c: min(fits, key=lambda name: float(getattr(fits[name], c))) for c in ("aic", "bic")}
     rows, notes, smaller = [], [], None
-    for name, fit in sorted(fits.items(), key=lambda item: item[1].dof):
+    for name, fit in sorted(fits.items(), key=lambda item: int(item[1].dof)):
         test: list[Any] = [None] * 3
         tested = isinstance(fit.method, MaximumLikelihood) and bool(fit.ok)
         if tested and smaller is not None and smaller.dof < fit.dof:
-            ratio, extra = 2 * float(fit.loglik - smaller.loglik), fit.dof - smaller.dof
+            ratio, extra = 2 * float(fit.loglik - smaller.loglik), int(fit.dof - smaller.dof)
             test = [ratio, extra, float(chdtrc(extra, max(ratio, 0)))]
         criteria = [
             float(x) for x in (fit.loglik, fit.aic, fit.aic - fits[best["aic"]].aic, fit.bic)
         ]
-        rows.append([name, fit.dof, *criteria, *test])
+        rows.append([name, int(fit.dof), *criteria, *test])
         notes += [] if fit.ok else [f"{name} is not ok: {fit.status}."]
         smaller = fit if tested else None
     if len({fit.model.infinite_variance for fit in fits.values()}) > 1:
-        notes.append("A diffuse likelihood does not compare with an ordinary one.")
+        notes.append("A diffuse or conditional likelihood does not compare with a full one.")
     columns = ["model", "parameters", "loglik", "AIC", "ΔAIC", "BIC", "LR", "df", "p"]
     choice = f"AIC prefers {best['aic']}, and BIC {best['bic']}."
     caveat = "LR tests a row against the one above, and is valid only if they are nested."

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid.core.arrays import array_module, first_row, is_traced, real_array
 from jaxid.core.clock import Clock, make_clock
-from jaxid.core.errors import InputError, plural
+from jaxid.core.errors import InputError, plural, require_choice
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -96,6 +96,13 @@ class Data(eqx.Module):
 
     def __len__(self) -> int:
         return self.y.shape[-2]
+
+    def only(self, output: str) -> "Data":
+        """The same record with only this output."""
+        require_choice("output", output, self.outputs)
+        column = slice(self.outputs.index(output), self.outputs.index(output) + 1)
+        known = None if self.deviation is None else self.deviation[:, column]
+        return replaced(self, y=self.y[:, column], deviation=known, outputs=(output,))
 
     def with_outputs(self, y: Numbers) -> "Data":
         """The same times, inputs and sigma with other measurements, of the same shape."""

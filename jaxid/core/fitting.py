@@ -40,6 +40,7 @@ def fit(
     model = model.shaped_for(records)
     if not model.space.names:
         raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
+    model.check_data(records)
     result = _estimate(method, model, records, None if key is None else require_key(key))
 
     if not is_traced(result) and int(result.status_code) != Status.CONVERGED:
@@ -77,4 +78,4 @@ def require_key(key: Any) -> PRNGKeyArray:
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(method: Method, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
-    return method.estimate(model.started_for(records), records, key)
+    return method.fitted(model, records, key)

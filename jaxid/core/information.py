@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -60,15 +61,17 @@ def gaussian_sensitivity(
             mean, spread = matvec(W, change.value), congruence(W, change.covariance)
             slope = error * (mean - matvec(spread, error) / 2) + diagonal(spread) / 2
             slope = jnp.sum(slope, axis=-1) + (0 if change.rest is None else change.rest)
-            columns.append((mean.ravel(), spread.ravel(), slope))
+            i, j = np.triu_indices(mean.shape[-1])  # half the trace's terms repeat
+            distinct = [
+                spread[..., a, b] * (0.5**0.5 if a == b else 1) for a, b in zip(i, j, strict=True)
+            ]
+            columns.append((mean.ravel(), jnp.stack(distinct).ravel(), slope))
         return columns
 
     # One direction at a time, so that only these columns grow with the number of parameters.
     columns = lax.map(along, jnp.eye(len(free)))
     terms = [
-        Sensitivity(
-            jax.vmap(jnp.sum)(slope), mean @ mean.T + spread @ spread.T / 2, variability(slope)
-        )
+        Sensitivity(jax.vmap(jnp.sum)(slope), mean @ mean.T + spread @ spread.T, variability(slope))
         for mean, spread, slope in columns
     ]
     return jax.tree.map(lambda *summands: sum(summands), *terms)

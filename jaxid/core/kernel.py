@@ -31,9 +31,9 @@ _INLINE = frozenset(
     "abs add add_any and broadcast_in_dim ceil checkpoint closed_call concatenate cond "  # noqa: SIM905
     "convert_element_type copy copy_p div dynamic_slice dynamic_update_slice empty empty2 eq exp "
     "exp2 floor ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow "
-    "reduce_and reduce_max reduce_or reduce_precision reduce_sum remat2 reshape rev round rsqrt "
-    "scan select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose "
-    "unstack while clamp".split()
+    "reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 reshape rev "
+    "round rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub "
+    "transpose unstack while clamp".split()
 )
 
 _Flat = Callable[..., list[Array]]

@@ -26,6 +26,6 @@ class MaximumLikelihood(Minimiser):
         return Objective(
             loss=lambda free: -model.loglik(model.space.tree(free), records),
             sensitivity=lambda free: model.sensitivity(free, records),
-            n_obs=records.n_obs,
+            n_obs=model.n_obs(records),
             redundancy=model.redundancy,
         )

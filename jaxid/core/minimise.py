@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxid.core.coordinates import (
     Bounds,
@@ -23,6 +23,7 @@ from jaxid.core.coordinates import (
 from jaxid.core.descent import Loss, Progress, choose, follow_gradient, nelder_mead, rounding
 from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.information import Sensitivity
+from jaxid.core.small import outer
 from jaxid.core.status import Status
 
 Optimizer: TypeAlias = optax.GradientTransformation | Literal["lbfgs", "nelder_mead"] | None
@@ -38,6 +39,19 @@ class Objective(NamedTuple):
     sensitivity: Callable[[Vector], Sensitivity]
     n_obs: Int[Array, ""]
     redundancy: int = 0  # directions in which the loss is constant by design
+
+
+def holding(objective: Objective, values: Vector, held: Bool[Array, " k"]) -> Objective:
+    """The objective with some parameters held at their `values`. Which ones may be traced."""
+
+    def sensitivity(x: Vector) -> Sensitivity:
+        gradient, *matrices = objective.sensitivity(jnp.where(held, values, x))
+        kept = (jnp.where(outer(~held, ~held), matrix, 0) for matrix in matrices)
+        return Sensitivity(jnp.where(held, 0, gradient), *kept)
+
+    return objective._replace(
+        loss=lambda x: objective.loss(jnp.where(held, values, x)), sensitivity=sensitivity
+    )
 
 
 class Minimum(NamedTuple):

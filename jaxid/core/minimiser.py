@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxid.core.coordinates import Bounds, Vector, blocked, unit_scale
-from jaxid.core.data import default_names
 from jaxid.core.errors import require_choice
 from jaxid.core.minimise import Minimum, Objective, Search
 from jaxid.core.model import Method, Model
 from jaxid.core.records import Records
-from jaxid.core.result import Fit, History
+from jaxid.core.result import Fit, History, make_fit
+from jaxid.core.small import symmetric
 from jaxid.core.status import Status
 from jaxid.core.uncertainty import assess, with_curvature, with_variability
 
@@ -43,13 +43,25 @@ class Minimiser(Search, Method):
         """The log-likelihood to report, and how many parameters it has besides the model's."""
         return -found.value, 0
 
-    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
-        space = model.space
-        start = space.free(space.start)
-        bounds = Bounds(space.free(space.lower), space.free(space.upper))
+    def constrained(self, model: Model, records: Records) -> Objective:
+        """The objective, which is infinite where the model does not admit the parameters."""
         objective = self.objective(model, records)
-        found = _preferred_minimum(lambda x: self.minimise(objective, x, bounds, key), model, start)
 
+        def loss(free: Vector) -> Float[Array, ""]:
+            return jnp.where(
+                model.admissible(model.space.tree(free)), objective.loss(free), jnp.inf
+            )
+
+        return objective._replace(loss=loss)
+
+    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+        objective, (start, bounds) = self.constrained(model, records), start_and_bounds(model)
+        found = _preferred_minimum(lambda x: self.minimise(objective, x, bounds, key), model, start)
+        return self.assessed(model, records, found)
+
+    def assessed(self, model: Model, records: Records, found: Minimum) -> Fit:
+        """The fit at this minimum, with its uncertainty and status."""
+        start, bounds = start_and_bounds(model)
         converged = found.status == Status.CONVERGED
         nearer = jnp.where(bounds.nearest(found.x)[1] > 0, *bounds)
         # A standard deviation that has run to 0 has no slope left to hold it against its bound.
@@ -67,7 +79,8 @@ class Minimiser(Search, Method):
         if self.covariance == "sandwich":
             uncertainty = with_variability(uncertainty, found.local.variability)
         elif self.covariance == "hessian":
-            hessian = jax.hessian(objective.loss)(found.x)
+            steps = jnp.minimum(1e-4 * uncertainty.scale, bounds.nearest(found.x)[0] / 2)
+            hessian = _observed_hessian(self.objective(model, records).loss, found.x, steps)
             uncertainty, positive = with_curvature(uncertainty, hessian, on_bound)
             status = jnp.where(
                 (status == Status.CONVERGED) & ~positive, Status.NOT_A_MINIMUM, status
@@ -75,25 +88,36 @@ class Minimiser(Search, Method):
             usable &= positive
 
         loglik, implied = self.likelihood(model, records, found)
-        return Fit(
-            model=model,
-            method=self,
+        return make_fit(
+            model,
+            self,
+            records,
             estimates=jnp.where(on_bound, nearer, found.x),
             uncertainty=uncertainty._replace(
                 covariance=jnp.where(usable, uncertainty.covariance, jnp.nan)
             ),
             loglik=loglik,
-            n_obs=records.n_obs,
             history=History(*found.progress),
             status_code=status,
             on_bound=on_bound,
             distance=found.distance,
-            dof=len(start) - model.redundancy + implied,
-            dt=records.spacing,
-            checksum=records.checksum,
-            outputs=default_names("y", records.channels[0]),
-            inputs=default_names("u", records.channels[1]),
+            dof=jnp.array(len(start) - model.redundancy + implied),
         )
+
+
+def start_and_bounds(model: Model) -> tuple[Vector, Bounds]:
+    """Of the free parameters."""
+    space = model.space
+    return space.free(space.start), Bounds(space.free(space.lower), space.free(space.upper))
+
+
+def _observed_hessian(
+    loss: Callable[[Vector], Array], x: Vector, steps: Vector
+) -> Float[Array, "k k"]:
+    """Central differences of the exact gradient, which cost far less than differentiating it."""
+    moves = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+    ahead, behind = jnp.split(lax.map(lambda move: jax.grad(loss)(x + move), moves), 2)
+    return symmetric((ahead - behind) / jnp.where(steps > 0, 2 * steps, 1)[:, None])
 
 
 def _preferred_minimum(search: Callable[[Vector], Minimum], model: Model, start: Vector) -> Minimum:

@@ -1,6 +1,7 @@
 """What a model family and an estimation method must provide."""
 
 import abc
+import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,14 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data, replaced
 from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.params import ParameterSpace
-from jaxid.core.records import DataLike, Records
+from jaxid.core.records import DataLike, Records, as_records
 
 if TYPE_CHECKING:
     from jaxid.core.result import Fit
@@ -61,6 +62,12 @@ class Model(eqx.Module):
         """The same model with other starting values. Bounds and fixed entries stay marked."""
         return eqx.tree_at(lambda model: model.space, self, self.space.starting_at(params))
 
+    def changed(self, **fields: object) -> Self:
+        """A copy with other values in some fields, unchecked."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
     @abc.abstractmethod
     def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
         """The log-likelihood, with every constant."""
@@ -88,6 +95,25 @@ class Model(eqx.Module):
     def started_for(self, records: Records) -> Self:
         """This shaped model, with any starting values that it takes from the data. Traceable."""
         return self
+
+    def check_data(self, records: Records) -> None:
+        """Raise `InputError` if this shaped model cannot be fitted to these data."""
+
+    def arranged(self, params: PyTree) -> PyTree:
+        """The parameters in the model's own arrangement, from any shorthand that it allows."""
+        return params
+
+    def admissible(self, params: PyTree) -> Bool[Array, ""] | bool:
+        """Whether a search may go here, for limits that bounds cannot express."""
+        return True
+
+    def n_obs(self, records: Records) -> Int[Array, ""]:
+        """The number of values that the likelihood counts."""
+        return records.n_obs
+
+    def equation(self, fit: "Fit") -> list[str]:
+        """The fitted model as lines of text, for its summary."""
+        return []
 
     @property
     def redundancy(self) -> int:
@@ -124,6 +150,18 @@ class Model(eqx.Module):
         """The rows at which to draw a simulation of `data`, without its known noise."""
         return replaced(data, deviation=None)
 
+    def by_row(
+        self,
+        function: Callable[..., PyTree],
+        params: PyTree,
+        data: DataLike,
+        *args: Any,
+        **options: Any,
+    ) -> Any:
+        """`evaluate` for a function with a result for each row, arranged like `data`."""
+        records = as_records(data)
+        return records.unstack(self.evaluate(function, params, records, *args, **options), data)
+
     def evaluate(
         self,
         function: Callable[..., PyTree],
@@ -137,15 +175,18 @@ class Model(eqx.Module):
         `options` must be hashable: each new value compiles again.
         """
         model = self.shaped_for(records)
-        arrays = model.space.layout.arrays(params)
+        arrays = model.space.layout.arrays(model.arranged(params))
         result = _compiled(function, tuple(options.items()), model, arrays, records, args)
 
-        def failed(x: Array) -> bool:
+        def failed(path: tuple[Any, ...], x: Array) -> bool:
+            spread = bool(path) and getattr(path[-1], "name", "") in ("var", "cov")
             return bool(
-                np.any(np.isnan(x) if x.ndim and self.infinite_variance else ~np.isfinite(x))
+                np.any(np.isnan(x) if spread and self.infinite_variance else ~np.isfinite(x))
             )
 
-        if not is_traced(result) and any(map(failed, jax.tree.leaves(result))):
+        if not is_traced(result) and any(
+            failed(*leaf) for leaf in jax.tree.leaves_with_path(result)
+        ):
             model.check(model.space.layout.build(arrays), records)
             message = (
                 "The model's result is not finite at these parameters. Look for a division by "
@@ -173,3 +214,7 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> "Fit":
         """Fit the model. Pure and traceable: a numerical failure is a status, not an exception."""
+
+    def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> "Fit":
+        """`estimate`, from any starting values that the model takes from the data."""
+        return self.estimate(model.started_for(records), records, key)

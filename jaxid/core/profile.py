@@ -12,13 +12,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid.core.coordinates import Bounds, Vector
 from jaxid.core.errors import FitWarning, InputError, require_count
-from jaxid.core.information import Sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import Objective, Search
-from jaxid.core.minimiser import Minimiser
+from jaxid.core.minimise import Objective, Search, holding
+from jaxid.core.minimiser import Minimiser, start_and_bounds
 from jaxid.core.records import DataLike, Records, as_records
 from jaxid.core.result import Fit, normal_quantile
-from jaxid.core.small import outer
 from jaxid.core.table import Table
 
 # A profile that has not crossed its level after this many growing steps never does.
@@ -39,9 +37,7 @@ def _objective(fit: Fit, records: Records) -> Objective:
 
 
 def _bounds(fit: Fit) -> Bounds:
-    return Bounds(
-        *(fit.model.space.free(end) for end in (fit.model.space.lower, fit.model.space.upper))
-    )
+    return start_and_bounds(fit.model)[1]
 
 
 def _widths(fit: Fit, errors: Array) -> np.ndarray:
@@ -165,13 +161,6 @@ def _refit(
     fit: Fit, records: Records, start: Vector, held: Bool[Array, " k"]
 ) -> tuple[Array, Vector]:
     """The least loss with some parameters held."""
-    whole = _objective(fit, records)
-
-    def sensitivity(x: Vector) -> Sensitivity:
-        gradient, *matrices = whole.sensitivity(jnp.where(held, start, x))
-        kept = (jnp.where(outer(~held, ~held), matrix, 0) for matrix in matrices)
-        return Sensitivity(jnp.where(held, 0, gradient), *kept)
-
-    objective = Objective(lambda x: whole.loss(jnp.where(held, start, x)), sensitivity, whole.n_obs)
+    objective = holding(_objective(fit, records), start, held)
     found = Search(max_iterations=300).minimise(objective, start, _bounds(fit), None)
     return found.value, found.x

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxid.core.arrays import array_module
 from jaxid.core.clock import Clock
-from jaxid.core.data import Data, replaced
+from jaxid.core.data import Data, extend, replaced
 from jaxid.core.errors import InputError
 
 T = TypeVar("T")
@@ -125,6 +125,29 @@ def as_records(data: DataLike | Records) -> Records:
         latest[layout].append(index)
     members = tuple(tuple(sorted(group)) for group in groups)
     return Records(tuple(_stack(records, group) for group in members), members)
+
+
+def extended(data: DataLike, steps: int, u: Any, t: Any, sigma: Any) -> DataLike:
+    """Each record followed by `steps` future rows. For a list, `u`, `t` and `sigma` are lists."""
+    if isinstance(data, Data):
+        return extend(data, steps, u, t, sigma)
+    records, futures = as_list(data), []
+    for name, values in {"u": u, "t": t, "sigma": sigma}.items():
+        if values is not None and (
+            not isinstance(values, list | tuple) or len(values) != len(records)
+        ):
+            raise InputError(
+                f"With {len(records)} records, the future {name} is a list with an entry for each."
+            )
+        futures.append([None] * len(records) if values is None else values)
+    return [extend(d, steps, *rest) for d, *rest in zip(records, *futures, strict=True)]
+
+
+def with_samples(data: DataLike, outputs: Any) -> Any:
+    """`data` with these outputs, which are missing wherever `sigma` is."""
+    if isinstance(data, Data):
+        return data.with_outputs(outputs if data.sigma is None else outputs + 0 * data.sigma)
+    return [with_samples(*pair) for pair in zip(data, outputs, strict=True)]
 
 
 def _stack(records: list[Data], members: tuple[int, ...]) -> Record:

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.core.arrays import array_module, is_traced
+from jaxid.core.data import default_names
 from jaxid.core.errors import InputError
 from jaxid.core.model import Method, Model
 from jaxid.core.records import DataLike, Records
@@ -63,6 +64,10 @@ class History(eqx.Module):
             return self.padded
         return jnp.asarray(np.asarray(self.padded)[: int(self.iterations) + 1])
 
+    def remark(self) -> str:
+        """Anything in the history that the fit's message should say."""
+        return ""
+
 
 class Fit(eqx.Module):
     """A fitted model. It is a pytree: under `vmap` every array gains a leading axis.
@@ -92,7 +97,7 @@ class Fit(eqx.Module):
     status_code: Int[Array, ""]
     on_bound: Bool[Array, " k"]
     distance: Float[Array, ""]
-    dof: int = eqx.field(static=True)
+    dof: Int[Array, ""]
     dt: Float[Array, ""]
     checksum: Float[Array, ""]  # of the measurements
     outputs: tuple[str, ...] = eqx.field(static=True)
@@ -164,7 +169,7 @@ class Fit(eqx.Module):
 
     def was_fitted_to(self, data: "Records | Fit") -> bool:
         """Whether these, or another fit's, are the measurements that were fitted."""
-        return bool(self.n_obs == data.n_obs and np.isclose(self.checksum, data.checksum, 1e-11, 0))
+        return bool(np.isclose(self.checksum, data.checksum, 1e-11, 0))
 
     def confint(self, level: float = 0.95) -> Interval:
         """Normal confidence intervals, cut off at the bounds and arranged like `params`."""
@@ -217,6 +222,16 @@ class Fit(eqx.Module):
                 f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
                 "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
             )
+
+
+def make_fit(model: Model, method: Method, records: Records, **found: Any) -> Fit:
+    """A `Fit` from what a method found, and from what the model and the data settle."""
+    (ny, nu), k = records.channels, len(model.space.names)
+    fields: dict[str, Any] = {"model": model, "method": method, "n_obs": model.n_obs(records)}
+    fields |= {"dof": jnp.array(k), "on_bound": jnp.zeros(k, bool), "distance": jnp.zeros(())}
+    fields |= {"dt": records.spacing, "checksum": records.checksum}
+    fields |= {"outputs": default_names("y", ny), "inputs": default_names("u", nu)}
+    return Fit(**fields | found)
 
 
 def _derive(function: Callable[[PyTree], PyTree], fit: Fit) -> Derived:

@@ -69,7 +69,7 @@ def explain(fit: "Fit") -> str:
         side = "lower" if value == space.free(space.lower)[i] else "upper"
         error = "it has no standard error" if inert[i] else "its interval is only approximate"
         sentences.append(f"{fit.names[i]} ended on its {side} bound, {value:g}, so {error}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, fit.history.remark()]).strip()
 
 
 def summarise(fit: "Fit", derived: "Derived | None") -> Table:
@@ -96,4 +96,6 @@ def summarise(fit: "Fit", derived: "Derived | None") -> Table:
     )
     ending = f"status: {fit.status}, after {int(fit.history.iterations)} iterations"
     header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%", "note"]
-    return Table(header, rows, [figures, ending, *filter(None, [fit.message])])
+    return Table(
+        header, rows, [*fit.model.equation(fit), figures, ending, *filter(None, [fit.message])]
+    )

@@ -1,6 +1,5 @@
 """State-space models without structure: a subspace start, then maximum likelihood."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -124,7 +123,7 @@ class StateSpace(LinearModel):
                     "StateSpace takes its start from the data, or from a fit's params."
                 )
             model = self._shaped(len(params["B"]), len(params["C"]), np.shape(params["B"])[1])
-        return model._changed(space=model.space.starting_at(params), automatic=False)
+        return model.changed(space=model.space.starting_at(params), automatic=False)
 
     def _shaped(self, n: int, ny: int, nu: int) -> Self:
         shapes = {"A": (n, n), "B": (n, nu), "C": (ny, n)}
@@ -135,12 +134,7 @@ class StateSpace(LinearModel):
         params["input_rms"] = Param(np.ones(nu), fixed=True)
         if self.offset:
             params |= {"offset": np.zeros(ny), "input_mean": Param(np.zeros(nu), fixed=True)}
-        return self._changed(space=ParameterSpace(params), order=n)
-
-    def _changed(self, **changes: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
+        return self.changed(space=ParameterSpace(params), order=n)
 
 
 def _log_radius(A: Float[Array, "n n"]) -> Float[Array, ""]:

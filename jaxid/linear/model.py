@@ -10,14 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.core.arrays import is_traced
-from jaxid.core.data import Data, Numbers, extend, subdivided
+from jaxid.core.data import Data, Numbers, subdivided
 from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.fitting import require_key
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Check, Method, Model, Prediction
 from jaxid.core.params import ParameterSpace
-from jaxid.core.records import DataLike, Record, Records, as_list, as_records
+from jaxid.core.records import (
+    DataLike,
+    Record,
+    Records,
+    as_list,
+    as_records,
+    extended,
+    with_samples,
+)
 from jaxid.core.result import Fit
 from jaxid.core.small import diagonal
 from jaxid.linear import likelihood
@@ -90,22 +98,22 @@ class LinearModel(Model):
 
     def filter(self, params: PyTree, data: DataLike) -> Any:
         """The `States` given the measurements up to and including each row."""
-        return self._by_row(_filter, params, data)
+        return self.by_row(_filter, params, data)
 
     def smooth(self, params: PyTree, data: DataLike) -> Any:
         """The `States` given all the measurements."""
-        return self._by_row(_smooth, params, data)
+        return self.by_row(_smooth, params, data)
 
     def simulate(self, params: PyTree, data: DataLike) -> Any:
         """The `Prediction` from the inputs alone. Its mean is the response without noise.
 
         Diffuse states start at their smoothed values.
         """
-        return self._by_row(_predict, params, data, horizon=None)
+        return self.by_row(_predict, params, data, horizon=None)
 
     def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
         """The `Prediction` of each row from the measurements at least `horizon` rows earlier."""
-        return self._by_row(_predict, params, data, horizon=require_count("horizon", horizon))
+        return self.by_row(_predict, params, data, horizon=require_count("horizon", horizon))
 
     def forecast(
         self,
@@ -127,14 +135,7 @@ class LinearModel(Model):
             sigma: Known standard deviations of their measurements, to add to `R`.
         """
         steps = require_count("steps", steps)
-        if isinstance(data, Data):
-            longer: DataLike = extend(data, steps, u, t, sigma)
-        else:
-            records = as_list(data)
-            futures = [
-                _per_record(*f, len(records)) for f in (("u", u), ("t", t), ("sigma", sigma))
-            ]
-            longer = [extend(d, steps, *rest) for d, *rest in zip(records, *futures, strict=True)]
+        longer = extended(data, steps, u, t, sigma)
         if self.form.measurement == "integrating" and not is_traced((data, longer)):
             for past, whole in zip(as_list(data), as_list(longer), strict=True):
                 _keep_last_interval(past, whole)
@@ -145,14 +146,7 @@ class LinearModel(Model):
 
         Diffuse states start at `x0`.
         """
-        outputs = self._by_row(_sample, params, data, require_key(key))
-
-        def filled(record: Data, y: Array) -> Data:
-            return record.with_outputs(y if record.sigma is None else y + 0 * record.sigma)
-
-        if isinstance(data, Data):
-            return filled(data, outputs)
-        return [filled(*pair) for pair in zip(data, outputs, strict=True)]
+        return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
 
     def default_method(self) -> Method:
         return MaximumLikelihood()
@@ -223,17 +217,6 @@ class LinearModel(Model):
 
         return records.map(of_record)
 
-    def _by_row(
-        self,
-        function: Callable[..., PyTree],
-        params: PyTree,
-        data: DataLike,
-        *args: Any,
-        **options: Any,
-    ) -> Any:
-        records = as_records(data)
-        return records.unstack(self.evaluate(function, params, records, *args, **options), data)
-
 
 def _keep_last_interval(past: Data, whole: Data) -> None:
     t, rows = np.asarray(whole.t), len(past)
@@ -242,16 +225,6 @@ def _keep_last_interval(past: Data, whole: Data) -> None:
             "The last measurement integrates over an interval like the one before it, so the "
             f"first future time must be {2 * t[rows - 1] - t[rows - 2]:.15g}."
         )
-
-
-def _per_record(name: str, values: Any, count: int) -> Sequence[Any]:
-    if values is None:
-        return [None] * count
-    if not isinstance(values, list | tuple) or len(values) != count:
-        raise InputError(
-            f"With {count} records, the future {name} is a list with an entry for each."
-        )
-    return values
 
 
 def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array, ""]:

@@ -7,9 +7,16 @@ from jaxid.core.result import Fit
 from jaxid.linear.roots import Roots, poles, zeros
 
 
-def _listed(values: np.ndarray) -> str:
-    """Each conjugate pair once."""
-    shown = [f"{z.real:.3g}" + f" ± {z.imag:.3g}i" * bool(z.imag) for z in values if z.imag >= 0]
+def _listed(found: Roots, chosen: np.ndarray | slice = slice(None)) -> str:
+    """Each conjugate pair once; in discrete time, by its magnitude and frequency."""
+
+    def one(z: complex, frequency: float) -> str:
+        if found.dt is not None and z.imag:
+            return f"{abs(z):.3g} at frequency ±{frequency:.3g}"
+        return f"{z.real:.3g}" + f" ± {z.imag:.3g}i" * bool(z.imag)
+
+    pairs = zip(found.value[chosen], found.frequency[chosen], strict=True)
+    shown = [one(z, frequency) for z, frequency in pairs if z.imag >= 0]
     return ", ".join(shown[:6]) + ", …" * (len(shown) > 6)
 
 
@@ -18,10 +25,10 @@ def stability(name: str, found: Roots) -> Check:
     size = found.value.real if found.dt is None else found.magnitude - 1
     rounding = 1e-7 * found.magnitude.max(initial=0)
     if (size > rounding).any():
-        verdict = f"Unstable, so a simulation diverges: {_listed(found.value[size > rounding])}."
+        verdict = f"Unstable, so a simulation diverges: {_listed(found, size > rounding)}."
         return Check(name, len(size), False, verdict)
     kind = "Stable" if (size < -rounding).all() else "On the limit of stability"
-    return Check(name, len(size), True, f"{kind}: {_listed(found.value) or 'none'}.")
+    return Check(name, len(size), True, f"{kind}: {_listed(found) or 'none'}.")
 
 
 def cancellation(name: str, numerator: Roots, denominator: Roots) -> Check:
@@ -34,11 +41,9 @@ def cancellation(name: str, numerator: Roots, denominator: Roots) -> Check:
         axis=1
     )
     if near.any():
-        verdict = f"A pole nearly cancels {_listed(numerator.value[near])}: a lower order may do."
+        verdict = f"A pole nearly cancels {_listed(numerator, near)}: a lower order may do."
         return Check(name, len(near), False, verdict)
-    verdict = (
-        f"None cancels a pole: {_listed(numerator.value)}." if len(near) else "There are none."
-    )
+    verdict = f"None cancels a pole: {_listed(numerator)}." if len(near) else "There are none."
     return Check(name, len(near), True, verdict)
 
 

@@ -1,11 +1,12 @@
 """Poles and zeros of a fit, with standard errors."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxid.core.arrays import is_traced
@@ -55,15 +56,69 @@ class Roots:
         return str(self.summary())
 
 
-def poles(fit: Fit, *, errors: bool = True) -> Roots:
-    """The eigenvalues of A. The input delays add none. Without `errors`, nothing is compiled."""
+@runtime_checkable
+class Factored(Protocol):
+    """A model whose roots are those of polynomials, each given from its highest power of z."""
+
+    def factors(self, params: PyTree, part: str, input: int | None) -> list[Array]:
+        """`part` is "poles", "zeros", "noise poles" or "noise zeros". None is every input."""
+
+
+def factor_roots(fit: Fit, part: str, input: int | None, errors: bool) -> Roots:
+    """The roots of a polynomial model's factors, as eigenvalues of their companion matrices."""
+    model = fit.model
+    if not isinstance(model, Factored):
+        raise InputError("Only a polynomial or ARIMA model has poles and zeros of its noise.")
+    # A leading 0, as for a lag that was dropped, is a delay and no root.
+    firsts = [
+        int(np.argmax(np.append(p, 1) != 0))
+        for p in model.factors(_single(fit).params, part, input)
+    ]
+
+    def companions(params: PyTree) -> Array:
+        factors = (
+            p[first:] for p, first in zip(model.factors(params, part, input), firsts, strict=True)
+        )
+        blocks = [jnp.eye(len(p) - 1, k=-1).at[0].set(-p[1:] / p[0]) for p in factors if len(p) > 1]
+        return block_diag(*blocks) if blocks else jnp.zeros((0, 0))
+
+    count = len(companions(fit.params))
+    return pencil_roots(fit, companions, count, count, errors)
+
+
+def poles(fit: Fit, *, noise: bool = False, errors: bool = True) -> Roots:
+    """The poles of the paths from the inputs, whose delays add none.
+
+    Args:
+        fit: A fit of a linear time-invariant model.
+        noise: Give those of a polynomial model's noise instead, as is done if it has no input.
+        errors: Whether to find the standard errors, which takes a compilation.
+    """
+    if noise or isinstance(fit.model, Factored):
+        return factor_roots(
+            fit, "noise poles" if noise or not fit.inputs else "poles", None, errors
+        )
     n = len(_known(fit).A)
     return pencil_roots(fit, lambda params: realised(fit, params).A, n, n, errors)
 
 
-def zeros(fit: Fit, output: int | str = 0, input: int | str = 0, *, errors: bool = True) -> Roots:
-    """The finite zeros from one input to one output, each given by its number or name."""
+def zeros(
+    fit: Fit,
+    output: int | str = 0,
+    input: int | str = 0,
+    *,
+    noise: bool = False,
+    errors: bool = True,
+) -> Roots:
+    """The finite zeros from one input to one output, each given by its number or name.
+
+    `noise` and `errors` are as for `poles`.
+    """
+    if noise or (isinstance(fit.model, Factored) and not fit.inputs):
+        return factor_roots(fit, "noise zeros", None, errors)
     i, j = _channel("output", output, fit.outputs), _channel("input", input, fit.inputs)
+    if isinstance(fit.model, Factored):
+        return factor_roots(fit, "zeros", j, errors)
 
     def bordered(params: PyTree) -> Array:
         A, B, C, D = realised(fit, params)[:4]
@@ -73,10 +128,15 @@ def zeros(fit: Fit, output: int | str = 0, input: int | str = 0, *, errors: bool
     return pencil_roots(fit, bordered, len(system.A), _count_zeros(system, i, j), errors)
 
 
-def _known(fit: Fit) -> Realisation:
+def _single(fit: Fit) -> Fit:
+    fit.require_single("A root")
     if is_traced(fit):
         raise InputError("Poles and zeros need a fit outside jit. Inside, use fit.derived.")
-    return jax.device_get(realised(fit, fit.params))
+    return fit
+
+
+def _known(fit: Fit) -> Realisation:
+    return jax.device_get(realised(fit, _single(fit).params))
 
 
 def _channel(kind: str, chosen: int | str, names: tuple[str, ...]) -> int:
@@ -107,7 +167,10 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
     """
     from scipy import linalg
 
-    M, dt = np.asarray(matrix(fit.params)), None if _known(fit).dt is None else float(fit.dt)
+    M, dt = (
+        np.asarray(matrix(fit.params)),
+        None if not isinstance(fit.model, Factored) and _known(fit).dt is None else float(fit.dt),
+    )
     if not count:
         return Roots(np.zeros(0, complex), np.zeros((0, 2)), dt)
     if not np.isfinite(M).all():

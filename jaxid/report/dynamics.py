@@ -9,7 +9,20 @@ from matplotlib.figure import Figure
 from jaxid.core.result import Derived, Fit
 from jaxid.linear import responses, roots
 from jaxid.linear.black_box import OrderSuggestion
-from jaxid.report.style import BLUE, FREQUENCY, GREY, INK, ORANGE, Z95, band, label, legend, panels
+from jaxid.report.style import (
+    BLUE,
+    FREQUENCY,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PURPLE,
+    Z95,
+    band,
+    label,
+    legend,
+    panels,
+)
 
 
 def _paths(fit: Fit) -> list[tuple[int, int, str]]:
@@ -60,11 +73,18 @@ def bode(fit: Fit, frequency: Any = None, ax: Any = None) -> Figure:
 
 
 def poles(fit: Fit, ax: Any = None) -> Figure:
-    """Poles, and the zeros of a model with one input and one output, with 95% bars."""
+    """Poles, and the zeros of a model with one input and one output, with 95% bars.
+
+    A polynomial model's noise has its own.
+    """
     figure, (panel,) = panels(1, ax, height=3.6)
     kinds = [("poles", "x", BLUE, roots.poles(fit))]
-    if len(_paths(fit)) == 1:
+    factored = isinstance(fit.model, roots.Factored)
+    if len(_paths(fit)) == 1 or (factored and not fit.inputs):
         kinds.append(("zeros", "o", ORANGE, roots.zeros(fit)))
+    if factored and fit.inputs:
+        kinds += [("noise poles", "+", GREEN, roots.poles(fit, noise=True))]
+        kinds += [("noise zeros", "s", PURPLE, roots.zeros(fit, noise=True))]
     for name, marker, colour, found in kinds:
         (across, up), z = Z95 * np.nan_to_num(found.stderr).T, found.value
         style: dict[str, Any] = {"color": colour, "fillstyle": "none", "linewidth": 0.8}

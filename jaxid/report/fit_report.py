@@ -12,7 +12,8 @@ from jaxid.core.result import Fit
 from jaxid.core.table import Table
 from jaxid.linear import roots
 from jaxid.linear.black_box import OrderSuggestion
-from jaxid.report import dynamics, optimum, series, signals
+from jaxid.polynomial.recursive import Tracked
+from jaxid.report import dynamics, optimum, polynomials, series, signals
 from jaxid.report.page import Section
 from jaxid.signals.recipe import Preparation
 from jaxid.signals.validation import Validation
@@ -54,13 +55,20 @@ def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
     return [*parts, Section("Residuals", text, [series.residuals(fit, records)])]
 
 
-def responses(fit: Fit) -> list[Section]:
-    """Poles, zeros, and the step and frequency responses."""
+def responses(fit: Fit, records: list[Data]) -> list[Section]:
+    """Poles, zeros, and the responses."""
     tables: list[Table | Figure] = [roots.poles(fit).summary(), dynamics.poles(fit)]
     parts = [Section("Poles and zeros", "The table lists the poles. Bars span 95%.", tables)]
+    if isinstance(fit.history, Tracked):
+        parts.append(
+            Section("The last pass", "Each estimate, row by row.", [polynomials.path(fit)])
+        )
+    if isinstance(fit.model, roots.Factored):
+        text = "The model beside the data's own spectra, and the output's two parts."
+        parts.append(Section("Signal and noise", text, [polynomials.model_spectra(fit, records)]))
     if not fit.inputs:
         return parts
-    figures = [dynamics.step(fit), dynamics.bode(fit)]
+    figures = [dynamics.impulse(fit), dynamics.step(fit), dynamics.bode(fit)]
     return [*parts, Section("Responses", "Bands show the uncertainty of the parameters.", figures)]
 
 

@@ -2,6 +2,7 @@
 
 from jaxid.report.dynamics import bode, impulse, poles, singular_values, step
 from jaxid.report.optimum import loss, profile
+from jaxid.report.polynomials import model_spectra, path, selection
 from jaxid.report.series import fit, residuals
 from jaxid.report.signals import (
     correlations,
@@ -28,10 +29,13 @@ __all__ = [
     "fit",
     "impulse",
     "loss",
+    "model_spectra",
+    "path",
     "poles",
     "profile",
     "pulse_response",
     "residuals",
+    "selection",
     "singular_values",
     "spectrum",
     "step",

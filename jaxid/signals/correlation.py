@@ -16,10 +16,15 @@ from jaxid.core.errors import require_count
 from jaxid.signals.series import Series, as_pair, as_series, centred
 
 
+def fast_length(rows: int) -> int:
+    """A length of at least `rows` with only small prime factors."""
+    return min(odd << (-(-rows // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15, 25))
+
+
 @partial(jax.jit, static_argnums=2)
 def lagged_products(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
     """Σ x(t) y(t + k) for k from −lags to lags."""
-    size = 1 << (len(x) + lags).bit_length()
+    size = fast_length(len(x) + lags + 1)
     circular = jnp.fft.irfft(jnp.conj(jnp.fft.rfft(x, size)) * jnp.fft.rfft(y, size), size)
     return jnp.concatenate([circular[size - lags :], circular[: lags + 1]])
 

@@ -60,7 +60,7 @@ def test_the_optional_parts_of_a_report(run, insulin, tmp_path):
     assert result["comparison"][1]["LR"] == pytest.approx(60.0464 - 53.6176, abs=1e-4)
     lower, upper = result["profile"]["k32"]
     assert lower == 0 < result["params"]["k32"]["value"] < upper
-    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 7
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 8
 
 
 @pytest.mark.slow
@@ -92,7 +92,8 @@ def test_validation_data_lose_the_training_means(run, reference, tmp_path):
     config = tmp_path / "furnace.toml"
     config.write_text(
         f"data = {{path = '{reference}/gas_furnace.csv', outputs = 'Y', inputs = 'X'}}\n"
-        "prepare = {rows = [0, 200], remove = 'mean'}\nvalidation = {rows = [200, 296], horizon = 3}\n"
+        "prepare = {rows = [0, 200], remove = 'mean'}\n"
+        "validation = {rows = [200, 296], horizon = 3}\n"
         "model = {kind = 'state_space', order = 3}"
     )
     result, y = (
@@ -121,7 +122,9 @@ def test_a_failed_fit_exits_with_3_and_is_still_written(run, insulin):
 
 def test_every_method_key_reaches_the_method(insulin):
     def method(*settings):
-        return build_method(load_config(insulin, [f"method.{s}" for s in settings]).method)
+        return build_method(
+            load_config(insulin, [f"method.{s}" for s in settings]).method, monetary.model
+        )
 
     built = method("optimizer=nelder_mead", "starts=3", "tolerance=0.1", "covariance=hessian")
     assert (built.optimizer, built.starts, built.tolerance) == ("nelder_mead", 3, 0.1)

@@ -14,6 +14,15 @@ def test_shapes_and_defaults():
     assert data.observed.ravel().tolist() == [True, False, True]
 
 
+def test_one_output_of_several():
+    second = jid.Data([[1, 2], [3, 4]], sigma=[0.1, 0.2]).only("y2")
+    assert (second.outputs, second.y.tolist(), second.sigma[0].tolist()) == (
+        ("y2",),
+        [[2], [4]],
+        [0.2],
+    )
+
+
 def test_masked_values_are_missing():
     assert np.isnan(jid.Data(np.ma.masked_equal([1, -99, 3], -99)).y[1, 0])
 

@@ -29,6 +29,12 @@ def series(key):
     return jid.signals.describe(x), jid.signals.cross_spectrum(x, y), jid.signals.mechanics(x, y, 1)
 
 
+def polynomials(key):
+    data, model = jid.Data(*jax.random.normal(key, (2, 100))), jid.BJ(1, 1, 1, 1)
+    fits = jid.fit(model, data), jid.fit(model, data, jid.Recursive()), jid.fit(jid.ARX(1, 1), data)
+    return fits, jid.fit(jid.ARIMA(1, 0, 1), data), jid.select_arx(data)
+
+
 def foreign_calls(trial, platform="cuda"):
     traced = trace(lambda seed: trial(jax.random.key(seed)), np.uint32(0))
     function = batched(traced.program, "vmap", tuple(jax.devices()[:1]))
@@ -38,7 +44,7 @@ def foreign_calls(trial, platform="cuda"):
     return {target for target in targets if not re.match("cu|Sharding|shape_assertion", target)}
 
 
-@pytest.mark.parametrize("trial", [linear, black_box, series])
+@pytest.mark.parametrize("trial", [linear, black_box, series, polynomials])
 def test_no_callback_and_no_cpu_call(trial):
     assert foreign_calls(trial) == set()
 

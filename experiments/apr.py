@@ -1,0 +1,50 @@
+"""The simulations of Perrott & Cohen (1996): Table I and Fig. 5, for their system (20)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxid as jid
+
+SYSTEM = jid.ARX(2, [1, 4], [3, 1])
+TRUTH = {"a": [-1.2, 0.35], "b": [[-1.0], [1.0, 0, 0, -1.3]], "variance": 1.0}
+LAGS, STEPS = ([3], [1, 4]), 30
+
+
+def draw(key, snr, rows=1000):
+    """Inputs of equal energy, and noise scaled to the S/N ratio (21)."""
+    input_key, noise_key = jax.random.split(key)
+    u = jax.random.normal(input_key, (rows, 2))
+    blank = jid.Data(np.zeros(rows), u / jnp.sqrt(jnp.mean(u**2, axis=0, keepdims=True)))
+    signal = SYSTEM.simulate(TRUTH, blank).mean
+    noise = SYSTEM.sample(TRUTH, blank, noise_key).y - signal
+    return blank.with_outputs(
+        signal + noise * jnp.linalg.norm(signal) / jnp.linalg.norm(noise) / snr
+    )
+
+
+def true_impulse():
+    pulses = [jid.Data(np.zeros(STEPS), np.outer(np.arange(STEPS) == 0, row)) for row in np.eye(2)]
+    return jnp.hstack([found.mean for found in SYSTEM.simulate(TRUTH, pulses)])
+
+
+def trial(key, snr, maximal):
+    """`maximal` is the largest AR order and the last lag of both inputs."""
+    (na, last), data = maximal, draw(key, snr)
+    found = {c: jid.select_arx(data, na, (0, last), c) for c in ("mdl", "strict")}
+
+    def right(selection):
+        lags = [
+            jnp.all(mask == np.isin(range(last + 1), true))
+            for mask, true in zip(selection.masks, LAGS, strict=True)
+        ]
+        return (selection.na == 2) & lags[0] & lags[1]
+
+    def error(fit):
+        return jnp.linalg.norm(
+            jid.impulse_response(fit, STEPS).value[:, 0] - true_impulse(), axis=0
+        )
+
+    fits = {"minimal": found["mdl"].fit, "maximal": jid.fit(jid.ARX(na, last + 1, 0), data)}
+    errors = {name: error(fit) for name, fit in fits.items()}
+    return {"right": {c: right(selection) for c, selection in found.items()}, "error": errors}

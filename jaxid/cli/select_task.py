@@ -1,0 +1,44 @@
+"""`task = "select"`: ARX terms by APR, or the orders of the config's model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from jaxid.cli.building import build_model, build_prepared
+from jaxid.cli.fit_outcome import fit_outcome
+from jaxid.cli.outcome import Outcome
+from jaxid.cli.schema import Config
+from jaxid.polynomial.order_search import select_order
+from jaxid.polynomial.selection import select_arx
+from jaxid.report import polynomials
+from jaxid.report.page import Section
+
+
+def run_selection(config: Config, announce: Callable[[str], None]) -> Outcome:
+    announce("Reading the data")
+    data, settings = (
+        build_prepared(config),
+        config.select.model_dump(exclude_none=True, exclude_defaults=True),
+    )
+    announce("Compiling and selecting")
+    if config.model is not None:
+        ranges = settings.pop("ranges", {})
+        search = select_order(build_model(config.model), data[0], **settings, **ranges)  # type: ignore[arg-type]
+        assert search.fit is not None
+        announce("Drawing the report")
+        outcome, table = fit_outcome(config, search.fit, data, None), search.summary(None)
+        outcome.sections.insert(0, Section("Candidates", "From the best.", [search.summary()]))
+        ranking = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+        outcome.result["selection"] = {"best": search.best, "ranking": ranking}
+        return replace(outcome, checks=[search.summary(10), *outcome.checks])
+
+    found = select_arx(data[0], **settings)
+    announce("Drawing the report")
+    outcome = fit_outcome(config, found.fit, data, None)
+    text = "First the AR order is chosen, then the input terms in order of their S/N ratios."
+    outcome.sections.insert(1, Section("Selection", text, [polynomials.selection(found)]))
+    outcome.result["selection"] = {"na": found.na, "lags": found.lags, "message": found.message}
+    outcome.arrays.update(
+        ar_curve=found.ar_curve, input_curve=found.input_curve, ratios=found.all_ratios
+    )
+    verdict = " ".join(filter(None, [found.summary().notes[0], outcome.verdict, found.message]))
+    return replace(outcome, verdict=verdict, summary=found.summary())

@@ -1,0 +1,1 @@
+"""ARX to Box-Jenkins, ARIMA, recursive estimation and order selection."""

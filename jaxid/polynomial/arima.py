@@ -1,0 +1,172 @@
+"""ARIMA models by exact likelihood, in Harvey's state-space form."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxid.core.data import Data, replaced
+from jaxid.core.errors import InputError, require_count
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.model import Check, Method
+from jaxid.core.params import Param, ParameterSpace
+from jaxid.core.records import DataLike, Record, Records, as_records
+from jaxid.core.result import Fit
+from jaxid.linear.matrices import Matrices
+from jaxid.linear.model import LinearModel
+from jaxid.polynomial import wording
+from jaxid.polynomial.checks import polynomial_checks
+from jaxid.polynomial.filters import is_stable, monic, stabilised
+from jaxid.polynomial.start import automatic_start
+from jaxid.polynomial.structure import Params, Structure
+from jaxid.polynomial.suitability import require_one_output
+
+
+def _differencing(d: int) -> np.ndarray:
+    """(1 − q⁻¹)ᵈ."""
+    return np.atleast_1d(np.poly(np.ones(d)))
+
+
+@dataclass(frozen=True)
+class _StateSpaceForm:
+    """The states are those of the ARMA part, then the last d values of the undifferenced series."""
+
+    d: int
+
+    def __call__(self, p: Params) -> Matrices:
+        r = max(len(p["ar"]), len(p["ma"]) + 1)
+        C = np.concatenate([np.eye(r)[0], -_differencing(self.d)[1:]])
+        A = np.zeros((r + self.d, r + self.d))
+        A[:r, :r], A[r:, r:], A[r : r + 1] = np.eye(r, k=1), np.eye(self.d, k=-1), C
+        first_column = jnp.outer(jnp.pad(p["ar"], (0, len(A) - len(p["ar"]))), np.eye(len(A))[0])
+        push = jnp.pad(monic(p["ma"]), (0, len(A) - len(p["ma"]) - 1))
+        Q = p["variance"] * jnp.outer(push, push)
+        return Matrices(A + first_column, C=C, D=p.get("beta"), Q=Q, output_bias=p.get("mean"))
+
+
+class ARIMA(LinearModel):
+    """(1 − Σ arᵢ q⁻ⁱ) (1 − q⁻¹)ᵈ (y − mean − beta · u) = (1 + Σ maᵢ q⁻ⁱ) e, as in R.
+
+    The likelihood is exact, with any gaps. The parameters are `ar`, `ma`, `variance`, `mean` if
+    d is 0, and `beta` if the data have inputs. The starting values come from the data.
+    """
+
+    orders: tuple[int, int, int] = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+
+    def __init__(self, p: int, d: int, q: int) -> None:
+        p, d, q = (require_count(*named, 0) for named in (("p", p), ("d", d), ("q", q)))
+        self.orders, self.automatic = (p, d, q), True
+        initial = ("stationary",) * max(p, q + 1) + ("diffuse",) * d
+        super().__init__(_StateSpaceForm(d), self._blank(0), False, initial)
+
+    def _blank(self, nu: int) -> Params:
+        p, d, q = self.orders
+        params = {"ar": np.zeros(p), "ma": np.zeros(q), "variance": Param(1, lower=0)}
+        return params | ({} if d else {"mean": 0.0}) | ({"beta": np.zeros(nu)} if nu else {})
+
+    def _for_inputs(self, nu: int) -> Self:
+        if nu == sum(shape[0] for name, shape in self.space.layout.leaves if name == "beta"):
+            return self
+        return self.changed(space=ParameterSpace(self._blank(nu)))
+
+    def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
+        """The log-likelihood, given the first d values of each record."""
+        records = as_records(data)
+        return (
+            super().loglik(params, records) + self.orders[1] * records.count * np.log(2 * np.pi) / 2
+        )
+
+    def n_obs(self, records: Records) -> Array:
+        return records.n_obs - self.orders[1] * records.count
+
+    def default_method(self) -> Method:
+        return MaximumLikelihood(covariance="hessian")
+
+    def shaped_for(self, records: Records) -> Self:
+        require_one_output(records.channels[0])
+        return self._for_inputs(records.channels[1]) if self.automatic else self
+
+    def check_data(self, records: Records) -> None:
+        rows = sum(stack.data.y.size for stack in records.stacks) - self.orders[1] * records.count
+        if rows < len(self.space.names):
+            raise InputError(f"{rows} rows cannot determine {len(self.space.names)} parameters.")
+
+    def starting_at(self, params: PyTree) -> Self:
+        model = self._for_inputs(np.size(params.get("beta", ())) if isinstance(params, dict) else 0)
+        return model.changed(space=model.space.starting_at(model.arranged(params)), automatic=False)
+
+    def arranged(self, params: PyTree) -> PyTree:
+        """Parts of order 0 may be left out."""
+        empty = {
+            name: np.zeros(0)
+            for name, n in zip(("ar", "ma"), self.orders[::2], strict=True)
+            if not n
+        }
+        return empty | params if isinstance(params, dict) else params
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        """Invertible. A maximum may lie on the unit circle itself, so the limit is just beyond."""
+        return is_stable(params["ma"] * 0.999 ** np.arange(1, self.orders[2] + 1))
+
+    def started_for(self, records: Records, active: Array | None = None) -> Self:
+        """Regress on the inputs, then start an ARMA model on what is left, with gaps set to 0."""
+        if not self.automatic:
+            return self
+        (p, d, q), nu = self.orders, records.channels[1]
+
+        def table(record: Record) -> Array:
+            columns = jnp.hstack(
+                [record.data.u, jnp.ones((len(record.data), int(d == 0))), record.data.y]
+            )
+            columns = jnp.pad(jnp.diff(columns, d, axis=0), ((d, 0), (0, 0)))
+            return jnp.where(jnp.isnan(columns[:, -1:]), 0, columns)
+
+        tables = records.map(table)
+        rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in tables])
+        size = jnp.linalg.norm(rows[:, :-1], axis=0)
+        X = rows[:, :-1] / jnp.where(size > 0, size, 1)[None]
+        level = jnp.zeros(0)
+        if X.shape[1]:
+            level = jnp.linalg.solve(X.T @ X + 1e-12 * jnp.eye(len(size)), X.T @ rows[:, -1])
+            level /= jnp.where(size > 0, size, 1)
+
+        def left(stack: Record, part: Array) -> Record:
+            y = (part[..., -1] - part[..., :-1] @ level).reshape(stack.data.y.shape)
+            return stack._replace(data=replaced(stack.data, y=y, u=stack.data.u[..., :0]))
+
+        mask = self.space.tree(jnp.ones(len(self.space.names)) if active is None else 1.0 * active)
+        rest = Records(tuple(map(left, records.stacks, tables)), records.members)
+        wanted = {"a": mask["ar"], "b": [], "c": mask["ma"], "d": jnp.zeros(0), "f": []}
+        arma = automatic_start(Structure(na=p, nc=q), rest, wanted)
+        values = {"ar": -stabilised(arma["a"]), "ma": arma["c"], "variance": arma["variance"]}
+        values |= {"beta": level[:nu], "mean": jnp.sum(level[nu:])}
+        return self.starting_at({name: values[name] for name in self.params})
+
+    def factors(self, params: Params, part: str, input: int | None) -> list[Array]:
+        if part == "noise poles":
+            return [monic(-params["ar"]), *[jnp.array([1.0, -1.0])] * self.orders[1]]
+        return [monic(params["ma"])] if part == "noise zeros" else []
+
+    def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
+        return polynomial_checks(fit, records, [])
+
+    def tested_parameters(self, input: int | None) -> int | None:
+        return self.orders[0] + self.orders[2] if input is None else 1
+
+    def equation(self, fit: Fit) -> list[str]:
+        p, series = jax.device_get(fit.params), f"{fit.outputs[0]}(t)"
+        terms = [(float(p.get("mean", 0)), "")] + [
+            (b, f" {name}(t)") for b, name in zip(p.get("beta", ()), fit.inputs, strict=True)
+        ]
+        removed = "".join(
+            f" {'+' if value < 0 else '−'} {abs(value):.4g}{name}" for value, name in terms if value
+        )
+        left = wording.factor(-p["ar"]) + "(1 − q⁻¹) " * self.orders[1]
+        return [
+            f"{left}{f'({series}{removed})' if removed else series} = {wording.factor(p['ma'])}e(t)"
+        ]

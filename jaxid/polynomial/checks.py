@@ -1,0 +1,109 @@
+"""IDENT's checks of a polynomial model: its roots, and (27) to (30) for signal and noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxid.core.data import Data
+from jaxid.core.errors import InputError
+from jaxid.core.model import Check
+from jaxid.core.records import DataLike, as_list
+from jaxid.core.result import Fit
+from jaxid.linear.root_checks import cancellation, stability
+from jaxid.linear.roots import Factored, factor_roots
+from jaxid.polynomial.filters import response
+from jaxid.signals.series import is_constant
+from jaxid.signals.spectra import Spectrum, spectrum
+
+
+class SignalAndNoise(NamedTuple):
+    """The output's parts, as one-sided densities and as variances.
+
+    The signal is the model's response to the data's inputs; its spectrum is the longest record's.
+    The noise variance is infinite if the noise has an integrator or is unstable.
+    """
+
+    frequency: Float[Array, " bands"]
+    signal: Float[Array, " bands"]
+    noise: Float[Array, " bands"]
+    signal_variance: float
+    noise_variance: float
+
+    @property
+    def ratio(self) -> float:
+        return self.signal_variance / self.noise_variance
+
+
+def _noise_polynomials(fit: Fit) -> tuple[Array, Array]:
+    if not isinstance(fit.model, Factored):
+        raise InputError(f"{type(fit.model).__name__} is not a polynomial model.")
+    below = jnp.ones(1)
+    for factor in fit.model.factors(fit.params, "noise poles", None):
+        below = jnp.convolve(below, factor)
+    return fit.model.factors(fit.params, "noise zeros", None)[0], below
+
+
+def noise_spectrum(fit: Fit, frequency: Float[Array, " points"]) -> Float[Array, " points"]:
+    """The one-sided density of the output's noise, (29), in cycles per unit of the data's time."""
+    above, below = (response(p, jnp.asarray(frequency) * fit.dt) for p in _noise_polynomials(fit))
+    return 2 * fit.dt * fit.params["variance"] * jnp.abs(above / below) ** 2
+
+
+def _noise_variance(fit: Fit) -> float:
+    from scipy.linalg import solve_discrete_lyapunov
+
+    above, below = map(np.asarray, _noise_polynomials(fit))
+    if np.abs(np.roots(below)).max(initial=0) > 1 - 1e-7:
+        return np.inf
+    n = max(len(above), len(below))
+    A, push = np.eye(n, k=1), np.pad(above, (0, n - len(above)))
+    A[: len(below) - 1, 0] = -below[1:]
+    return float(fit.params["variance"]) * float(
+        solve_discrete_lyapunov(A, np.outer(push, push))[0, 0]
+    )
+
+
+def _signals(fit: Fit, data: DataLike) -> list[np.ndarray]:
+    return [np.asarray(found.mean)[:, 0] for found in fit.simulate(as_list(data))]
+
+
+def signal_and_noise(fit: Fit, data: DataLike) -> SignalAndNoise:
+    """How much of the output a polynomial model puts down to its inputs, and how much to noise."""
+    variance, signals = _noise_variance(fit), _signals(fit, data)
+    longest = max(signals, key=len)
+    quiet, span = is_constant(longest), 2 * (len(longest) // 200) + 3
+    found: Spectrum = spectrum(np.arange(len(longest)) if quiet else longest, fit.dt, span=span)
+    noise = noise_spectrum(fit, found.frequency)
+    return SignalAndNoise(
+        found.frequency,
+        found.sxx * (not quiet),
+        noise,
+        float(np.var(np.concatenate(signals))),
+        variance,
+    )
+
+
+def polynomial_checks(fit: Fit, records: list[Data], inputs: Sequence[int]) -> list[Check]:
+    """The roots of these inputs' paths and of the noise, and the ratio of signal to noise."""
+    checks = []
+    for j in [*inputs, None]:
+        prefix, suffix = ("noise ", "") if j is None else ("", f" from {fit.inputs[j]}")
+        poles, zeros = (
+            factor_roots(fit, prefix + part, j, errors=False) for part in ("poles", "zeros")
+        )
+        checks += [
+            stability(f"{prefix}poles{suffix}", poles),
+            cancellation(f"{prefix}zeros{suffix}", zeros, poles),
+        ]
+    if inputs:
+        with np.errstate(over="ignore", invalid="ignore"):
+            signal, noise = (
+                float(np.var(np.concatenate(_signals(fit, records)))),
+                _noise_variance(fit),
+            )
+        verdict = f"The signal has variance {signal:.4g}, and the noise {noise:.4g}."
+        checks.append(Check("signal to noise", signal / noise, None, verdict))
+    return checks

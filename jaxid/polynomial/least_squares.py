@@ -1,0 +1,63 @@
+"""ARX models in closed form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxid.core.descent import Progress
+from jaxid.core.errors import InputError
+from jaxid.core.information import Sensitivity
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.minimise import Minimum
+from jaxid.core.model import Model
+from jaxid.core.records import Records
+from jaxid.core.result import Fit
+from jaxid.core.small import outer
+from jaxid.core.status import Status
+from jaxid.polynomial.regression import Triangle, least_variance, triangle
+
+
+def closed_form(
+    found: Triangle, columns: np.ndarray, scaled: Float[Array, " k"], squares: Array
+) -> Minimum:
+    """The maximum of the likelihood, from the scaled coefficients of some columns."""
+    R, size, variance = found.R[:, columns], found.size[columns], least_variance(found, squares)
+    information = block_diag(R.T @ R * outer(size, size) / variance, found.rows / (2 * variance**2))
+    x = jnp.append(scaled * found.size[-1] / size, variance)
+    value = found.rows / 2 * (jnp.log(2 * jnp.pi * variance) + 1)
+    finite = jnp.isfinite(value)
+    value, status = (
+        jnp.where(finite, value, jnp.inf),
+        jnp.where(finite, Status.CONVERGED, Status.NON_FINITE_START),
+    )
+    local = Sensitivity(jnp.zeros(len(x)), information, information)
+    return Minimum(x, value, local, jnp.zeros(()), status, Progress(jnp.array(0), value[None]))
+
+
+@dataclass(frozen=True, init=False)
+class LeastSquares(MaximumLikelihood):
+    """Maximum likelihood for an ARX model, by one QR factorisation. It is their default."""
+
+    def __init__(self) -> None:
+        MaximumLikelihood.__init__(self)
+
+    def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+        return self.estimate(model, records, key)  # it needs no start
+
+    def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
+        if not (
+            isinstance(model, Model) and hasattr(model, "structure") and model.structure.is_arx
+        ):
+            raise InputError("LeastSquares fits only ARX models.")
+        found, columns = (
+            triangle(model.structure, records),
+            np.array(model.space.layout.free[:-1], int),
+        )
+        R, y = found.R[:, columns], found.R[:, -1]
+        scaled = jnp.linalg.lstsq(R, y, rcond=1e-12)[0] if len(columns) else jnp.zeros(0)
+        minimum = closed_form(found, columns, scaled, jnp.sum((y - R @ scaled) ** 2))
+        return self.assessed(model, records, minimum)

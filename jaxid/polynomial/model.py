@@ -1,0 +1,296 @@
+"""Polynomial models, from ARX to Box-Jenkins."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.data import Data, Numbers
+from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.fitting import require_key
+from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.model import Check, Method, Model
+from jaxid.core.params import ParameterSpace
+from jaxid.core.records import DataLike, Record, Records, extended, with_samples
+from jaxid.core.result import Fit
+from jaxid.linear.realisation import Realisation
+from jaxid.polynomial import equations, wording
+from jaxid.polynomial.checks import polynomial_checks
+from jaxid.polynomial.filters import is_stable, monic, product
+from jaxid.polynomial.least_squares import LeastSquares
+from jaxid.polynomial.regression import count_rows
+from jaxid.polynomial.start import automatic_start
+from jaxid.polynomial.structure import Params, PerInput, Structure, make_structure
+from jaxid.polynomial.suitability import require_one_output, without_gaps
+
+
+class Polynomial(Model):
+    """A(q) y(t) = Σ B(q)/F(q) u(t − nk) + offset + C(q)/D(q) e(t), with A = 1 + a1 q⁻¹ + …
+
+    It has one output. The likelihood is conditional on each record's first rows, and the starting
+    values come from the data. The parameters are `a`, `b` (an array for each input), `c`, `d`,
+    `f` (an array for each input), `variance` and any `offset`.
+
+    Args:
+        na: The order of A.
+        nb: The number of terms in B, for all inputs or for each.
+        nc: The order of C.
+        nd: The order of D.
+        nf: The order of F, for all inputs or for each.
+        nk: The first lag in B, for all inputs or for each. It may be negative.
+        offset: Estimate a constant term.
+        integrate: Put an integrator, 1/(1 − q⁻¹), in the noise.
+        skip: Leave out at least this many first rows, or (first, last) rows, so that models of
+            different orders are scored on the same ones.
+    """
+
+    space: ParameterSpace
+    structure: Structure = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+
+    def __init__(
+        self,
+        na: int = 0,
+        nb: PerInput = 0,
+        nc: int = 0,
+        nd: int = 0,
+        nf: PerInput = 0,
+        nk: PerInput = 1,
+        *,
+        offset: bool = False,
+        integrate: bool = False,
+        skip: PerInput = 0,
+    ) -> None:
+        self.structure = make_structure(na, nb, nc, nd, nf, nk, offset, integrate, skip)
+        self.space, self.automatic = ParameterSpace(self.structure.blank()), True
+
+    def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
+        """The log-likelihood of the one-step errors, with every constant."""
+        return self.evaluate(_loglik, params, without_gaps(data))
+
+    def simulate(self, params: PyTree, data: DataLike) -> Any:
+        """The `Prediction` from the inputs alone, starting at rest."""
+        return self.by_row(_each_record, params, data, equation=equations.simulated)
+
+    def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
+        """The `Prediction` `horizon` rows ahead. Too short a past gives infinite variance."""
+        without_gaps(data)
+        extra = (require_count("horizon", horizon),)
+        return self.by_row(_each_record, params, data, equation=equations.predicted, extra=extra)
+
+    def forecast(
+        self,
+        params: PyTree,
+        data: DataLike,
+        steps: int,
+        u: Numbers | None = None,
+        t: Numbers | None = None,
+    ) -> Any:
+        """The `Prediction` of `steps` rows after the data, with their inputs `u`, `(steps, nu)`."""
+        without_gaps(data)
+        steps = require_count("steps", steps)
+        longer = extended(data, steps, u, t, None)
+        found = self.by_row(
+            _each_record, params, longer, equation=equations.forecast, extra=(steps,)
+        )
+        return jax.tree.map(lambda rows: rows[-steps:], found)
+
+    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
+        """Random `Data` on the same times and inputs, starting at rest."""
+        return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
+
+    def default_method(self) -> Method:
+        return LeastSquares() if self.structure.is_arx else MaximumLikelihood()
+
+    def with_structure(self, structure: Structure) -> Self:
+        return self.changed(
+            structure=structure, space=ParameterSpace(structure.blank()), automatic=True
+        )
+
+    def shaped_for(self, records: Records) -> Self:
+        (ny, nu), stacks = records.channels, [stack.data for stack in records.stacks]
+        require_one_output(ny)
+        if any(data.irregular or data.deviation is not None for data in stacks):
+            raise InputError(
+                "A polynomial model takes neither irregular times nor a known sigma. "
+                "jid.LinearModel takes both, and jid.prepare can resample."
+            )
+        structure = self.structure.for_inputs(nu)
+        if structure != self.structure and not self.automatic:
+            raise InputError(
+                f"These values are for {len(self.structure.nb)} inputs, but the data have {nu}."
+            )
+        return self if structure == self.structure else self.with_structure(structure)
+
+    def check_data(self, records: Records) -> None:
+        without_gaps(records)
+        lengths = [stack.length for stack in records.stacks]
+        if not is_traced(lengths):
+            rows = sum(
+                int(np.sum(np.maximum(np.asarray(n) - sum(self.structure.margins), 0)))
+                for n in lengths
+            )
+            if rows < len(self.space.names):
+                raise InputError(
+                    f"These orders leave {plural(rows, 'row')} to estimate {len(self.space.names)} "
+                    "parameters from. Lower the orders or the delay."
+                )
+
+    def started_for(self, records: Records, active: Array | None = None) -> Self:
+        if not self.automatic:
+            return self
+        mask = self.space.tree(
+            jnp.ones(len(self.space.names)) if active is None else 1.0 * active, 0.0
+        )
+        return self.starting_at(automatic_start(self.structure, records, mask))
+
+    def starting_at(self, params: PyTree) -> Self:
+        model = self
+        if (
+            self.structure.listed is None
+            and isinstance(params, dict)
+            and np.ndim(next(iter(params.get("b", ())), 0))
+        ):
+            model = self.with_structure(self.structure.for_inputs(len(params["b"])))
+        return model.changed(space=model.space.starting_at(model.arranged(params)), automatic=False)
+
+    def arranged(self, params: PyTree) -> PyTree:
+        """Polynomials of order 0 may be left out, and one input's array needs no list around it."""
+        if not isinstance(params, dict):
+            return params
+        s, params = self.structure, dict(params)
+        for name, order in {"a": s.na, "c": s.nc, "d": s.nd}.items():
+            params |= {} if order or name in params else {name: np.zeros(0)}
+        for name, orders in {"b": s.nb, "f": s.nf}.items():
+            if name not in params and not any(orders):
+                params[name] = [np.zeros(0)] * len(orders)
+            elif name in params:
+                bare = len(orders) == 1 and not np.ndim(next(iter(params[name]), 0))
+                params[name] = [params[name]] if bare else list(params[name])
+        return params
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        """A may be unstable, as under feedback. The others would make the predictor diverge."""
+        return jnp.all(jnp.stack([is_stable(p) for p in (params["c"], params["d"], *params["f"])]))
+
+    @property
+    def infinite_variance(self) -> bool:
+        return True
+
+    def n_obs(self, records: Records) -> Array:
+        return count_rows(self.structure, records)
+
+    def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
+        def residuals(free: Float[Array, " k"]) -> list[Residuals]:
+            p = self.space.tree(free)
+
+            def of_record(record: Record) -> Residuals:
+                e = equations.errors(self.structure, p, record)[:, None]
+                used = self.structure.used(len(e), record.length)[:, None]
+                return Residuals(e, jnp.full((len(e), 1, 1), p["variance"]), used)
+
+            return records.map(of_record)
+
+        return gaussian_sensitivity(residuals, free)
+
+    def prediction_errors(
+        self, params: PyTree, records: Records, horizons: tuple[int, int] | None
+    ) -> list[Residuals]:
+        def of_record(record: Record) -> Residuals:
+            s = self.structure
+            found = [equations.simulated(s, params, record)]
+            if horizons is not None:
+                found = [
+                    equations.predicted(s, params, record, p)
+                    for p in range(horizons[0], horizons[1] + 1)
+                ]
+            mean, var = (
+                jnp.stack([getattr(one, part) for one in found]) for part in ("mean", "var")
+            )
+            known = jnp.isfinite(var) & s.used(len(record.data), record.length)[None, :, None]
+            error = mean - equations.output(record)[None, :, None]
+            return Residuals(error, jnp.where(known, var, 1)[..., None], known)
+
+        return records.map(of_record)
+
+    def realisation(self, params: Params, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
+        """Each input's B / (A F) in controllable form."""
+        blocks = []
+        for b, f in zip(params["b"], params["f"], strict=True):
+            below = product(params["a"], f)
+            n = max(len(below), len(b) - 1, 1)
+            below, b = jnp.pad(below, (0, n - len(below))), jnp.pad(b, (0, n + 1 - len(b)))
+            A = jnp.eye(n, k=-1).at[0].set(-below)
+            blocks.append((A, jnp.eye(n, 1), (b[1:] - b[0] * below)[None], b[None, :1]))
+        As, Bs, Cs, Ds = zip(*blocks, strict=True)
+        delay = dt * jnp.array(self.structure.nk)
+        return Realisation(
+            block_diag(*As), block_diag(*Bs), jnp.hstack(Cs), jnp.hstack(Ds), delay, dt
+        )
+
+    def factors(self, params: Params, part: str, input: int | None) -> list[Array]:
+        if part in ("zeros", "noise zeros"):
+            return [monic(params["c"]) if part == "noise zeros" else params["b"][input]]
+        rest = (
+            [equations.noise_denominator(self.structure, params)]
+            if part == "noise poles"
+            else params["f"]
+        )
+        return [monic(p) for p in (params["a"], *(rest if input is None else [rest[input]]))]
+
+    def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
+        return polynomial_checks(fit, records, [j for j, nb in enumerate(self.structure.nb) if nb])
+
+    def tested_parameters(self, input: int | None) -> int | None:
+        s = self.structure
+        if s.na and any(s.nb):
+            return None  # A is in both the path and the noise
+        return (
+            s.na + s.nc + s.nd
+            if input is None
+            else s.nb[input] + s.nf[input] - sum(j == input for j, _ in s.gaps)
+        )
+
+    def equation(self, fit: Fit) -> list[str]:
+        p, s = jax.device_get(fit.params), self.structure
+        paths = zip(p["b"], p["f"], s.nk, fit.inputs, strict=True)
+        terms = [
+            wording.ratio(f"({wording.written(b, nk)}) ", wording.factor(f), name)
+            for b, f, nk, name in paths
+            if len(b)
+        ]
+        terms += [f"({float(p['offset']):.4g})"] if s.offset else []
+        below = wording.factor(p["d"]) + "(1 − q⁻¹) " * s.integrate
+        terms.append(wording.ratio(wording.factor(p["c"]), below, "e"))
+        return [f"{wording.factor(p['a'])}{fit.outputs[0]}(t) = {' + '.join(terms)}"]
+
+
+def _loglik(model: Polynomial, params: Params, records: Records) -> Float[Array, ""]:
+    parts = records.map(
+        lambda record: jnp.sum(equations.errors(model.structure, params, record) ** 2)
+    )
+    squares, variance = jnp.sum(jnp.concatenate(parts)), params["variance"]
+    total = -(squares / variance + model.n_obs(records) * jnp.log(2 * jnp.pi * variance)) / 2
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def _each_record(
+    model: Polynomial, params: Params, records: Records, equation: Any, extra: tuple = ()
+) -> Any:
+    return records.map(lambda record: equation(model.structure, params, record, *extra))
+
+
+def _sample(model: Polynomial, params: Params, records: Records, key: PRNGKeyArray) -> list[Array]:
+    def draw(record: Record) -> Array:
+        e = jax.random.normal(jax.random.fold_in(key, record.index), (len(record.data),))
+        noise = equations.noise(model.structure, params, jnp.sqrt(params["variance"]) * e)
+        noise = jnp.where(jnp.arange(len(e)) < record.length, noise, 0)
+        return equations.simulated(model.structure, params, record).mean + noise[:, None]
+
+    return records.map(draw)

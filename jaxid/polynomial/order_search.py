@@ -1,0 +1,200 @@
+"""`select_order`: every model within a maximal one, ranked.
+
+A candidate is the maximal model with some coefficients held at 0. So all are scored on the same
+rows, and one compiled program fits them all.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxid.core.arrays import is_traced
+from jaxid.core.errors import InputError, require_choice, require_count, suggest
+from jaxid.core.fitting import fit
+from jaxid.core.maximum_likelihood import MaximumLikelihood
+from jaxid.core.minimise import holding
+from jaxid.core.minimiser import start_and_bounds
+from jaxid.core.records import DataLike, Records, as_records
+from jaxid.core.result import Fit
+from jaxid.core.status import Status
+from jaxid.core.table import Table
+from jaxid.polynomial.arima import ARIMA
+from jaxid.polynomial.model import Polynomial
+
+MOST_CANDIDATES = 10_000
+Orders = tuple[tuple[str, Any], ...]
+
+
+class OrderSearch(eqx.Module):
+    """The result of `select_order`. Arrays have an entry for each of `candidates`.
+
+    Attributes:
+        fit: The best model, fitted in its own shapes. It is None under `jit` or `vmap`.
+    """
+
+    loglik: Float[Array, " candidates"]
+    aic: Float[Array, " candidates"]
+    bic: Float[Array, " candidates"]
+    status_code: Int[Array, " candidates"]
+    fit: Fit | None
+    orders: tuple[Orders, ...] = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
+
+    @property
+    def candidates(self) -> list[dict[str, Any]]:
+        """Each candidate's orders, by the names of the model's arguments."""
+        return [dict(orders) for orders in self.orders]
+
+    @property
+    def index(self) -> Int[Array, ""]:
+        """The place of the best candidate whose search converged."""
+        converged = self.status_code == Status.CONVERGED.value
+        usable = converged | ~jnp.any(converged, axis=-1, keepdims=True)
+        return jnp.argmin(jnp.where(usable, getattr(self, self.criterion), jnp.inf), axis=-1)
+
+    @property
+    def best(self) -> dict[str, Any]:
+        return self.candidates[int(self.index)]
+
+    def summary(self, top: int | None = 20) -> Table:
+        """The `top` candidates, from the best."""
+        figures = np.column_stack([self.loglik, self.aic, self.bic]).tolist()
+        rows = [
+            [
+                rank + 1,
+                *self.candidates[i].values(),
+                *figures[i],
+                Status(int(self.status_code[i])).name.lower(),
+            ]
+            for rank, i in enumerate(np.argsort(np.asarray(getattr(self, self.criterion)))[:top])
+        ]
+        note = f"{len(self.orders)} candidates on the same rows, by {self.criterion.upper()}."
+        return Table(["rank", *self.candidates[0], "loglik", "AIC", "BIC", "status"], rows, [note])
+
+    def __repr__(self) -> str:
+        single = not is_traced(self) and np.ndim(self.loglik) == 1
+        return str(self.summary()) if single else f"OrderSearch(shape {np.shape(self.loglik)[:-1]})"
+
+
+def select_order(
+    model: Polynomial | ARIMA, data: DataLike, criterion: str = "bic", **ranges: Sequence[int]
+) -> OrderSearch:
+    """Fit every model whose orders are at most those of `model`, and rank them.
+
+    Args:
+        model: The maximal model. An ARIMA model's d is not searched, since likelihoods with
+            different d do not compare.
+        data: One record or a list.
+        criterion: "bic" or "aic".
+        **ranges: The values to try for some orders, such as `na=[1, 2]`, or `nk=range(1, 4)` to
+            search the delay among the maximal model's lags. They apply to each input.
+    """
+    require_choice("criterion", criterion, ("bic", "aic"))
+    if not isinstance(model, Polynomial | ARIMA) or not model.automatic:
+        raise InputError("select_order takes a polynomial or ARIMA model without starting values.")
+    records = as_records(data)
+    model = model.shaped_for(records)
+    model.check_data(records)
+    orders = _candidates(model, ranges)
+    active = np.array([_active(model, dict(candidate)) for candidate in orders])
+    loglik, status, n_obs = _fit_all(model, records, active)
+    aic, bic = (-2 * loglik + penalty * active.sum(axis=1) for penalty in (2, jnp.log(n_obs)))
+    found = OrderSearch(loglik, aic, bic, status, None, orders, criterion)
+    return (
+        found
+        if is_traced(found)
+        else replace(found, fit=fit(_with_orders(model, found.best), data))
+    )
+
+
+def _candidates(model: Polynomial | ARIMA, ranges: dict[str, Sequence[int]]) -> tuple[Orders, ...]:
+    if isinstance(model, ARIMA):
+        largest: dict[str, Any] = {"p": model.orders[0], "q": model.orders[2]}
+    else:
+        largest = {
+            name: getattr(model.structure, name) for name in ("na", "nb", "nc", "nd", "nf", "nk")
+        }
+        largest = {
+            name: order
+            for name, order in largest.items()
+            if np.any(order) or (name == "nk" and order)
+        }
+    for name in ranges.keys() - largest.keys():
+        raise InputError(f"This model has no order {name!r} to search. {suggest(name, largest)}")
+
+    def values(name: str, top: int) -> list[int]:
+        if name not in ranges:
+            return [top] if name == "nk" else list(range(min(name == "nb", top), top + 1))
+        given = [
+            require_count(name, value, top if name == "nk" else 0)
+            for value in np.ravel(ranges[name]).tolist()
+        ]
+        return sorted({value for value in given if name == "nk" or value <= top})
+
+    axes = [
+        list(itertools.product(*(values(name, one) for one in top)))
+        if isinstance(top, tuple)
+        else values(name, top)
+        for name, top in largest.items()
+    ]
+    if math.prod(map(len, axes)) > MOST_CANDIDATES:
+        raise InputError(f"These orders make over {MOST_CANDIDATES} candidates. Narrow the ranges.")
+    found = (dict(zip(largest, chosen, strict=True)) for chosen in itertools.product(*axes))  # type: ignore[arg-type]
+    kept = tuple(tuple(orders.items()) for orders in found if _within(orders, largest))
+    if not kept:
+        raise InputError(
+            f"No candidate with {ranges} lies within the maximal model. Raise its orders."
+        )
+    return kept
+
+
+def _within(orders: dict[str, Any], largest: dict[str, Any]) -> bool:
+    nb, nk, nf = (np.array(orders.get(name, 0)) for name in ("nb", "nk", "nf"))
+    return bool(
+        np.all(nb + nk <= np.add(largest.get("nb", 0), largest.get("nk", 0)))
+        and np.all((nb > 0) | (nf == 0))
+    )
+
+
+def _active(model: Polynomial | ARIMA, orders: dict[str, Any]) -> np.ndarray:
+    """Which free parameters a candidate has."""
+    entries = []
+    for name, shape in model.space.layout.leaves:
+        index, (letter, _, place) = np.arange(math.prod(shape)), name.partition("[")
+        order = orders.get({"ar": "p", "ma": "q"}.get(letter, f"n{letter}"), np.inf)
+        if place and isinstance(model, Polynomial) and np.ndim(order):
+            j = int(place[:-1])
+            order = order[j]
+            index = index - (letter == "b") * (orders["nk"][j] - model.structure.nk[j])
+        entries.append((index >= 0) & (index < order))
+    return np.concatenate(entries)[list(model.space.layout.free)]
+
+
+def _with_orders(model: Polynomial | ARIMA, orders: dict[str, Any]) -> Polynomial | ARIMA:
+    if isinstance(model, ARIMA):
+        return ARIMA(orders["p"], model.orders[1], orders["q"])
+    return model.with_structure(replace(model.structure, **orders, skip=model.structure.margins))
+
+
+@jax.jit
+def _fit_all(
+    model: Polynomial | ARIMA, records: Records, active: Bool[Array, "candidates k"]
+) -> Any:
+    method, space = MaximumLikelihood(max_iterations=500), model.space
+    objective, bounds = method.constrained(model, records), start_and_bounds(model)[1]
+
+    def one(active: Bool[Array, " k"]) -> tuple[Array, Array]:
+        start = space.free(model.started_for(records, active).space.start)
+        found = method.minimise(holding(objective, start, ~active), start, bounds, None)
+        return -found.value, found.status
+
+    return *lax.map(one, active), objective.n_obs

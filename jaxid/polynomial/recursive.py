@@ -1,0 +1,206 @@
+"""`Recursive`: the parameter filter as a method, in repeated passes or on live data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxid.core.arrays import is_traced, real_array
+from jaxid.core.errors import InputError, require_count
+from jaxid.core.model import Method
+from jaxid.core.records import Records
+from jaxid.core.result import Fit, History, make_fit
+from jaxid.core.small import diagonal_matrix
+from jaxid.core.status import Status
+from jaxid.core.uncertainty import Uncertainty
+from jaxid.polynomial.equations import output
+from jaxid.polynomial.filters import delayed
+from jaxid.polynomial.model import Polynomial
+from jaxid.polynomial.parameter_filter import RecursiveState, Schedule, blank_memory, sweep, update
+from jaxid.polynomial.structure import Structure
+
+# The prior's standard deviation, in units in which the output and the inputs have size 1.
+_PRIOR = 10.0
+
+
+class Tracked(History):
+    """Each pass's loss, and the last pass row by row. Padding repeats a record's last row."""
+
+    t: Float[Array, " rows"]
+    path: Float[Array, "rows k+1"]  # in the order of the fit's `names`
+    errors: Float[Array, "rows k+1"]
+    excited: Bool[Array, " rows"]
+
+    def remark(self) -> str:
+        starved = np.flatnonzero(~np.asarray(self.excited))
+        if len(starved) <= 50 + 10 * self.path.shape[1]:
+            return ""
+        return (
+            f"Poor excitation: in {len(starved)} rows, up to row {starved[-1]}, the data said too "
+            "little about some parameter."
+        )
+
+
+@dataclass(frozen=True)
+class Recursive(Method):
+    """Estimate a polynomial model row by row.
+
+    Args:
+        forgetting: 1 for constant parameters. Below 1 they are tracked, with a memory of about
+            1 / (1 − forgetting) rows, in a single pass.
+        initial_forgetting: λ at the start of each pass, which lets the early, poor rows fade.
+        decay: λ0 in (11): at each row, λ's distance from `forgetting` shrinks by this factor.
+        passes: The most passes over the data.
+        tolerance: Stop when a pass moves no parameter by this many standard deviations.
+    """
+
+    forgetting: float = 1.0
+    initial_forgetting: float = 0.95
+    decay: float = 0.99
+    passes: int = 30
+    tolerance: float = 0.05
+
+    def __post_init__(self) -> None:
+        for name in ("forgetting", "initial_forgetting", "decay", "tolerance"):
+            if not (isinstance(value := getattr(self, name), int | float) and 0 < value <= 1):
+                raise InputError(f"{name} must be above 0 and at most 1, not {value!r}.")
+        object.__setattr__(self, "passes", require_count("passes", self.passes))
+
+    def init(self, model: Polynomial, scale: ArrayLike = 1.0) -> RecursiveState:
+        """The state before any row, for live data. It starts at the model's values, by default 0.
+
+        `scale` is the typical size of the output and of each input, `(1 + nu,)`. With several
+        inputs, give the model's orders as lists.
+        """
+        if _require_polynomial(model).structure.lead:
+            raise InputError("A negative nk needs future inputs, so it cannot run on live data.")
+        scale = real_array("scale", scale)
+        if scale.shape not in ((), (1 + len(model.structure.nb),)) or not (
+            is_traced(scale) or (scale > 0).all()
+        ):
+            raise InputError("scale must be positive: one number, or one for y and for each input.")
+        return self._start(model, jnp.broadcast_to(scale, (1 + len(model.structure.nb),)))
+
+    def step(self, state: RecursiveState, y: ArrayLike, u: ArrayLike = ()) -> RecursiveState:  # type: ignore[assignment]
+        """The state after one more row."""
+        parts = [real_array(name, value).ravel() for name, value in (("y", y), ("u", u))]
+        if [len(part) for part in parts] != [1, len(state.model.structure.nb)]:
+            raise InputError(f"A row is one y and {len(state.model.structure.nb)} values of u.")
+        if not is_traced(parts) and not all(np.isfinite(part).all() for part in parts):
+            raise InputError("This row is not finite. The recursive estimator takes no gaps.")
+        return update(state, self._schedule, jnp.concatenate(parts))
+
+    @property
+    def _schedule(self) -> Schedule:
+        return Schedule(jnp.asarray(self.forgetting, float), jnp.asarray(self.decay, float))
+
+    def _start(self, model: Polynomial, scale: Float[Array, " 1+nu"]) -> RecursiveState:
+        units = jax.tree.map(jnp.ones_like, model.params)
+        units["b"] = [b * scale[0] / size for b, size in zip(units["b"], scale[1:], strict=True)]
+        units |= {"offset": scale[0]} if model.structure.offset else {}
+        prior = (
+            _PRIOR**2
+            * model.space.free(jnp.concatenate([x.ravel() for x in jax.tree.leaves(units)]))[:-1]
+            ** 2
+        )
+        theta, one = model.space.free(model.space.start)[:-1], jnp.ones(())
+        first = one * min(self.initial_forgetting, self.forgetting)
+        return RecursiveState(
+            model,
+            theta,
+            diagonal_matrix(prior),
+            prior,
+            jnp.full(2, scale[0] ** 2),
+            jnp.ones(2),
+            first,
+            0 * one,
+            blank_memory(model),
+        )
+
+    def fitted(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
+        return self.estimate(model, records, key)  # as in IDENT, it starts from zeros
+
+    def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
+        t, rows, real, fresh = _in_sequence(_require_polynomial(model).structure, records)
+        size = jnp.sqrt(jnp.sum(real[:, None] * rows**2, axis=0) / jnp.sum(real))
+        start = self._start(model, jnp.where(size > 0, size, 1))
+        limit = self.passes if self.forgetting == 1 else 1
+
+        def one_pass(loop: Any) -> Any:
+            done, before, losses, _, _ = loop
+            renewed = replace(before, forgetting=start.forgetting)
+            after, (path, errors, excited, error) = sweep(
+                renewed, self._schedule, rows, real, fresh
+            )
+            moved = jnp.max(
+                jnp.abs(after.estimates - before.estimates) / after.errors[:-1], initial=0
+            )
+            loss = (
+                model.n_obs(records)
+                / 2
+                * (jnp.log(2 * jnp.pi * jnp.sum(error**2) / model.n_obs(records)) + 1)
+            )
+            losses = jnp.where(jnp.arange(limit + 1) > done - (done == 0), loss, losses)
+            return done + 1, after, losses, (path, errors, excited), moved
+
+        table = jnp.zeros((len(t), len(model.space.names)))
+        loop = (
+            jnp.array(0),
+            start,
+            jnp.zeros(limit + 1),
+            (table, table, real),
+            jnp.array(jnp.inf, float),
+        )
+        done, state, losses, rows_seen, moved = lax.while_loop(
+            lambda loop: (loop[0] < limit) & (loop[-1] > self.tolerance), one_pass, loop
+        )
+        errors, loglik = state.errors, model.loglik(state.params, records)
+        unknown = jnp.append(state.unknown, False)
+        status = jnp.where(
+            (limit == 1) | (moved <= self.tolerance), Status.CONVERGED, Status.ITERATION_LIMIT
+        )
+        status = jnp.where(unknown.any(), Status.INSEPARABLE, status)
+        covariance = block_diag(state.covariance, errors[-1] ** 2)
+        return make_fit(
+            model,
+            self,
+            records,
+            estimates=jnp.append(state.estimates, state.variance),
+            uncertainty=Uncertainty(covariance, diagonal_matrix(1.0 * unknown), errors, unknown),
+            loglik=loglik,
+            history=Tracked(done, losses, t, *rows_seen),
+            status_code=jnp.where(jnp.isfinite(loglik), status, Status.NON_FINITE_START),
+            distance=jnp.where(limit == 1, 0, moved),
+        )
+
+
+def _require_polynomial(model: Any) -> Polynomial:
+    if not isinstance(model, Polynomial):
+        raise InputError(
+            f"Recursive takes a polynomial model such as jid.ARMAX, not {type(model).__name__}."
+        )
+    return model
+
+
+def _in_sequence(s: Structure, records: Records) -> tuple[Array, Array, Array, Array]:
+    """All records in order: times, rows of y and u, which count, and which are first."""
+
+    def of_record(record: Any) -> tuple[Array, ...]:
+        index, ahead = jnp.arange(len(record.data)), [delayed(u, -s.lead) for u in record.data.u.T]
+        rows = jnp.stack([output(record), *ahead], axis=1)
+        return record.data.t, rows, index < record.length - s.margins[1], index == 0
+
+    found = {
+        index: [part[place] for part in parts]
+        for parts, members in zip(records.map(of_record), records.members, strict=True)
+        for place, index in enumerate(members)
+    }
+    t, rows, real, fresh = map(
+        jnp.concatenate, zip(*(found[i] for i in sorted(found)), strict=True)
+    )
+    return t, rows, real, fresh

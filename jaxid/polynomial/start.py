@@ -1,0 +1,113 @@
+"""Starting values from a chain of regressions, after Hannan & Rissanen (1982).
+
+A long ARX model gives the noise e and each input's own share of the output. With those as data,
+every polynomial is the solution of a linear regression. `active` is arranged like the parameters,
+and is 0 for those that are held at 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxid.core.records import Record, Records
+from jaxid.core.small import outer
+from jaxid.polynomial import equations
+from jaxid.polynomial.filters import divide, lagged, multiply, stabilised, weighted
+from jaxid.polynomial.regression import channels, count_rows, design
+from jaxid.polynomial.structure import Params, Structure
+
+_LONGEST = 12
+
+
+def _regress(
+    s: Structure, records: Records, table: Callable[[Record], Array], active: list[Array]
+) -> list[Float[Array, " part"]]:
+    """The last column of each record's table on the others, in parts like those of `active`."""
+
+    def gram(record: Record) -> Array:
+        rows = jnp.where(s.used(len(record.data), record.length)[:, None], table(record), 0)
+        return rows.T @ rows
+
+    total = sum((jnp.sum(part, axis=0) for part in records.map(gram)), jnp.zeros(()))
+    size = jnp.diagonal(total)[:-1]
+    scale = jnp.concatenate(active) * jnp.where(size > 0, size, jnp.inf) ** -0.5
+    normal = total[:-1, :-1] * outer(scale, scale) + 1e-11 * jnp.eye(len(scale))
+    found = scale * jnp.linalg.solve(normal, scale * total[:-1, -1]) if len(scale) else scale
+    return jnp.split(found, np.cumsum([len(part) for part in active])[:-1])
+
+
+def _long_arx(s: Structure, records: Records) -> tuple[Structure, Params]:
+    rows = max(stack.data.y.shape[-2] for stack in records.stacks)
+    extra = int(np.clip(rows // (8 * (len(s.nb) + 1)), 1, max(_LONGEST, 2 * s.nc)))
+    nb = tuple(order + extra * bool(order) for order in s.nb)
+    long = replace(s, na=s.na + s.nd + extra, nb=nb, nc=0, nd=0, nf=(0,) * len(nb), gaps=())
+    ones = [jnp.ones(order) for order in (long.na, *nb, int(s.offset))]
+    a, *b, offset = _regress(long, records, lambda record: design(long, record), ones)
+    empty = jnp.zeros(0)
+    return long, {
+        "a": a,
+        "b": b,
+        "c": empty,
+        "d": empty,
+        "f": [empty] * len(b),
+        "offset": jnp.sum(offset),
+    }
+
+
+def automatic_start(s: Structure, records: Records, active: Params) -> Params:
+    """Stable and invertible parameters, near the optimum if the structure suits the data."""
+    long, rough = _long_arx(s, records)
+    constant = jnp.ones(int(s.offset))
+
+    def past_noise(record: Record) -> Array:
+        return lagged(equations.errors(long, rough, record), 1, s.nc)
+
+    def extended(record: Record) -> Array:
+        return jnp.hstack([past_noise(record), design(s, record)])
+
+    c, a, *b, offset = _regress(
+        s, records, extended, [active["c"], active["a"], *active["b"], constant]
+    )
+    p: Params = {"a": a, "b": b, "c": c, "d": jnp.zeros(s.nd), "f": [jnp.zeros(nf) for nf in s.nf]}
+    p |= {"offset": offset[0]} if s.offset else {}
+    for j in np.flatnonzero(s.nf).tolist():
+        p["f"][j], p["b"][j] = _path(s, records, rough, p["a"], active, j)
+
+    def level(record: Record) -> Array:
+        return jnp.stack([jnp.ones(len(record.data)), equations.disturbance(s, p, record)], axis=1)
+
+    if s.offset and any(s.nf):
+        p["offset"] += _regress(s, records, level, [constant])[0][0]
+
+    def coloured(record: Record) -> Array:
+        v = multiply(-jnp.ones(int(s.integrate)), equations.disturbance(s, p, record))
+        return jnp.hstack([past_noise(record), -lagged(v, 1, s.nd), v[:, None]])
+
+    if s.nd or (s.nc and any(s.nf)):
+        p["c"], p["d"] = _regress(s, records, coloured, [active["c"], active["d"]])
+    p["c"], p["d"] = stabilised(p["c"]), stabilised(p["d"])
+    squares = records.map(lambda record: jnp.sum(equations.errors(s, p, record) ** 2))
+    variance = jnp.sum(jnp.concatenate(squares)) / count_rows(s, records)
+    return p | {"variance": jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.25)}
+
+
+def _path(
+    s: Structure, records: Records, rough: Params, a: Array, active: Params, j: int
+) -> tuple[Array, Array]:
+    """F and B that imitate the long model's response to input j, by Steiglitz and McBride."""
+    denominator = stabilised(rough["a"])
+
+    def refined(_: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
+        def table(record: Record) -> Array:
+            u = divide(path[0], channels(s, record)[1 + j])
+            x = multiply(a, divide(denominator, weighted(rough["b"][j], u, s.nk[j])))
+            return jnp.hstack([-lagged(x, 1, s.nf[j]), lagged(u, s.nk[j], s.nb[j]), x[:, None]])
+
+        f, b = _regress(s, records, table, [active["f"][j], active["b"][j]])
+        return stabilised(f), b
+
+    return jax.lax.fori_loop(0, 4, refined, (jnp.zeros(s.nf[j]), jnp.zeros(s.nb[j])))

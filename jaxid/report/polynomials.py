@@ -1,0 +1,125 @@
+"""Plots of polynomial models: their selection, their spectra and their tracked parameters."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxid.core.errors import InputError
+from jaxid.core.records import DataLike, as_list
+from jaxid.core.result import Fit
+from jaxid.linear.responses import frequency_response
+from jaxid.polynomial.checks import signal_and_noise
+from jaxid.polynomial.recursive import Tracked
+from jaxid.polynomial.selection import Selection
+from jaxid.report.style import (
+    BLUE,
+    FREQUENCY,
+    GREY,
+    INK,
+    ORANGE,
+    Z95,
+    band,
+    label,
+    legend,
+    panels,
+    thinned,
+)
+from jaxid.signals.series import is_constant
+from jaxid.signals.transfer import transfer_function
+
+
+def selection(found: Selection, ax: Any = None) -> Figure:
+    """The criterion over AR orders and over input terms, and each input's S/N ratios."""
+    inputs = found.padded.inputs
+    figure, axes = panels(2 + len(inputs), ax, columns=2, height=2.1)
+    curves = {"AR terms": found.ar_curve, "strongest input terms": found.input_curve}
+    for panel, (name, scores) in zip(axes, curves.items(), strict=False):
+        curve, best = np.asarray(scores), int(np.argmin(scores))
+        panel.plot(curve, ".-", color=BLUE, linewidth=1)
+        panel.plot(best, curve[best], "o", color=INK)
+        label(panel, name, found.criterion, "the dot is the choice")
+        # Too few terms are so much worse that they would hide the minimum.
+        rise = 2 * np.ptp(curve[best:])
+        if 0 < rise < np.ptp(curve):
+            panel.set_ylim(curve[best] - 0.1 * rise, curve[best] + rise)
+    for panel, name, ratios, mask, first in zip(
+        axes[2:], inputs, found.ratios, found.masks, found.maximal.nk, strict=True
+    ):
+        panel.bar(
+            first + np.arange(len(mask)), ratios, color=[BLUE if kept else GREY for kept in mask]
+        )
+        label(panel, "lag", "S/N ratio", f"{name}: blue is kept")
+    for panel in axes:
+        panel.locator_params(axis="x", integer=True)
+    return figure
+
+
+def model_spectra(fit: Fit, data: DataLike, ax: Any = None) -> Figure:
+    """The model's gain and phase over the nonparametric ones, and its signal and noise spectra.
+
+    The nonparametric estimate takes each input alone, from the longest record.
+    """
+    record, parts = max(as_list(data), key=len), signal_and_noise(fit, data)
+    u, y = np.asarray(record.u), np.asarray(record.y)[:, 0]
+    usable = len(y) >= 32 and not (np.isnan(y).any() or is_constant(y))
+    inputs = [j for j in range(u.shape[1]) if usable and not is_constant(u[:, j])]
+    figure, axes = panels(2 * len(inputs) + 1, ax, columns=2, height=2.3)
+    model = (
+        frequency_response(fit, np.linspace(0.002, 0.5, 250) / float(fit.dt)) if inputs else None
+    )
+    for gain, phase, j in zip(axes[::2], axes[1::2], inputs, strict=False):
+        assert model is not None
+        seen = transfer_function(u[:, j], y, fit.dt, length=min(len(y) // 4, 512))
+        rows = np.asarray(seen.spectra.coherence) > seen.spectra.coherence_threshold()
+        frequency, turn = np.asarray(seen.frequency)[rows], np.asarray(model.phase.value)[:, 0, j]
+        # Of the phases that are whole turns apart, draw the one nearest the model's.
+        near = np.interp(frequency, model.frequency, turn)
+        measured = near + np.angle(np.asarray(seen.value)[rows] * np.exp(-1j * near))
+        pairs = (
+            (gain, np.asarray(seen.gain)[rows], model.gain.value[:, 0, j], "gain"),
+            (phase, np.degrees(measured), np.degrees(turn), "phase (degrees)"),
+        )
+        for panel, dots, curve, name in pairs:
+            panel.plot(
+                frequency, dots, ".", color=INK, markersize=4, label="nonparametric, where coherent"
+            )
+            panel.plot(model.frequency, curve, color=BLUE, label="model")
+            label(panel, FREQUENCY, name, f"{fit.inputs[j]} → {fit.outputs[0]}")
+        gain.set_yscale("log" if np.any(model.gain.value[:, 0, j] > 0) else "linear")
+    rows = thinned(np.asarray(parts.noise))
+    for name, colour in {"signal": BLUE, "noise": ORANGE}.items():
+        if np.any(density := np.asarray(getattr(parts, name))[rows]):
+            axes[-1].semilogy(
+                np.asarray(parts.frequency)[rows], density, color=colour, linewidth=1.2, label=name
+            )
+    label(axes[-1], FREQUENCY, "density")
+    if inputs:
+        axes[-1].legend(frameon=False, fontsize="small")
+    legend(figure, axes)
+    return figure
+
+
+def path(fit: Fit, ax: Any = None) -> Figure:
+    """The first twelve parameters row by row in the last pass of `Recursive`, with 95% bands."""
+    if not isinstance(fit.history, Tracked):
+        raise InputError("Only a fit by jid.Recursive has a path of its parameters.")
+    t, values, errors = map(np.asarray, (fit.history.t, fit.history.path, fit.history.errors))
+    x, axis = (t, "time") if (np.diff(t) > 0).all() else (np.arange(len(t)), "row")
+    figure, axes = panels(min(len(fit.names), 12), ax, columns=2, height=1.7)
+    for panel, name, value, error in zip(axes, fit.names, values.T, errors.T, strict=False):
+        rows, settled = thinned(value), slice(len(value) // 20, None)
+        band(
+            panel,
+            x[rows],
+            value[rows],
+            (value - Z95 * error)[rows],
+            (value + Z95 * error)[rows],
+            "estimate",
+        )
+        margin = 3 * np.median(error[settled])
+        if 0 < margin < np.inf:  # the first rows swing too far to show
+            panel.set_ylim(value[settled].min() - margin, value[settled].max() + margin)
+        label(panel, axis, name)
+    legend(figure, axes)
+    return figure
