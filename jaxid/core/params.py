@@ -50,9 +50,9 @@ class Param(eqx.Module):
                     f"{name} has shape {array.shape}, but the value has shape {start.shape}."
                 ) from None
 
-        self.value = jnp.asarray(start)
-        self.lower = jnp.asarray(like_value("lower", -np.inf if lower is None else lower))
-        self.upper = jnp.asarray(like_value("upper", np.inf if upper is None else upper))
+        self.value = start
+        self.lower = like_value("lower", -np.inf if lower is None else lower)
+        self.upper = like_value("upper", np.inf if upper is None else upper)
         self.fixed = tuple(map(bool, like_value("fixed", fixed).ravel()))
 
 
