@@ -37,10 +37,14 @@ def whitener(residuals: Residuals) -> Float[Array, "*rows ny ny"]:
     return jnp.where(usable, lax.rsqrt(jnp.where(usable, variance, 1)), 0)[..., None] * T
 
 
+def _gram(x: Float[Array, "k terms"]) -> Float[Array, "k k"]:
+    """x xᵀ. The library product copies x, which for a long record costs too much memory."""
+    return x @ x.T if x.size < 10**6 else lax.map(lambda row: x @ row, x)
+
+
 def independent(terms: Float[Array, "k *rows"]) -> Float[Array, "k k"]:
     """The covariance of a sum of independent terms with mean 0."""
-    flat = terms.reshape(len(terms), -1)
-    return flat @ flat.T
+    return _gram(terms.reshape(len(terms), -1))
 
 
 def gaussian_sensitivity(
@@ -71,7 +75,7 @@ def gaussian_sensitivity(
     # One direction at a time, so that only these columns grow with the number of parameters.
     columns = lax.map(along, jnp.eye(len(free)))
     terms = [
-        Sensitivity(jax.vmap(jnp.sum)(slope), mean @ mean.T + spread @ spread.T, variability(slope))
+        Sensitivity(jax.vmap(jnp.sum)(slope), _gram(mean) + _gram(spread), variability(slope))
         for mean, spread, slope in columns
     ]
     return jax.tree.map(lambda *summands: sum(summands), *terms)
