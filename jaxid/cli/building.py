@@ -36,6 +36,12 @@ def build_prepared(config: Config) -> tuple[list[Data], list[Data] | None, Prepa
         raw = build_data(config.data.model_copy(update={"path": held_out.path}))
     elif held_out.rows is None:
         return records, None, done
+    else:
+        first, end = config.prepare.rows or (0, max(map(len, raw)))
+        if max(first, held_out.rows[0]) < min(end, held_out.rows[1]):
+            raise InputError(
+                "validation.rows overlap the rows that are fitted. Set prepare.rows apart."
+            )
     return records, done.apply(raw, held_out.rows), done
 
 

@@ -1,6 +1,8 @@
 """The `jaxid` command."""
 
+import io
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -27,6 +29,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 @app.callback()
 def main() -> None:
     """System identification on JAX."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # equations hold symbols that not every locale has
 
 
 @app.command()

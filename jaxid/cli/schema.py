@@ -102,6 +102,7 @@ class PrepareSection(Section):
     resample: Positive | None = None
     remove: Literal["mean", "trend"] | None = None
     difference: Index | Pair = 0
+    hold: Literal["zero", "linear"] = "zero"
 
 
 class ValidationSection(Section):

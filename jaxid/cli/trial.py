@@ -24,6 +24,7 @@ from jaxid.core.errors import InputError
 from jaxid.core.model import Method, Model
 from jaxid.core.records import as_records
 from jaxid.core.summary import named_entries
+from jaxid.linear.black_box import StateSpace
 from jaxid.trials import inputs
 from jaxid.trials.studies import simulate_and_fit
 
@@ -45,7 +46,7 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
     assert config.model is not None
     model, derived = build_model(config.model), build_function(config.model.derived)
     system = model if study.system is None else load_model(study.system)
-    if not system.space.names:
+    if isinstance(system, StateSpace) and system.automatic:
         raise InputError(
             "This model has no values to sample from. Name one that has in study.system."
         )

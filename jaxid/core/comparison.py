@@ -31,6 +31,12 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
     if not all(fit.was_fitted_to(next(iter(fits.values()))) for fit in fits.values()):
         raise InputError("Likelihoods compare only on the same data, and these fits had others.")
 
+    if len({fit.model.diffuse_states for fit in fits.values()}) > 1:
+        raise InputError(
+            "These models have different numbers of diffuse states, so their ranking would depend "
+            "on the data's unit. Compare their prediction errors with jid.validate."
+        )
+
     best = {c: min(fits, key=lambda name: float(getattr(fits[name], c))) for c in ("aic", "bic")}
     rows, notes, smaller = [], [], None
     for name, fit in sorted(fits.items(), key=lambda item: int(item[1].dof)):
@@ -45,8 +51,6 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
         rows.append([name, int(fit.dof), *criteria, *test])
         notes += [] if fit.ok else [f"{name} is not ok: {fit.status}."]
         smaller = fit if tested else None
-    if len({fit.model.infinite_variance for fit in fits.values()}) > 1:
-        notes.append("A diffuse or conditional likelihood does not compare with a full one.")
     columns = ["model", "parameters", "loglik", "AIC", "ΔAIC", "BIC", "LR", "df", "p"]
     choice = f"AIC prefers {best['aic']}, and BIC {best['bic']}."
     caveat = "LR tests a row against the one above, and is valid only if they are nested."

@@ -98,6 +98,22 @@ class Model(eqx.Module):
 
     def check_data(self, records: Records) -> None:
         """Raise `InputError` if this shaped model cannot be fitted to these data."""
+        dt = records.spacings()
+        if self.discrete and not np.allclose(dt, dt[:1], rtol=1e-6, atol=0):
+            raise InputError(
+                f"A discrete-time model needs one spacing, but these range from {dt.min():g} "
+                f"to {dt.max():g}. Resample them, or use a continuous jid.LinearModel."
+            )
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the model steps from row to row, and so holds for one spacing only."""
+        return False
+
+    @property
+    def diffuse_states(self) -> int:
+        """How many states have a flat prior. Likelihoods compare only if this is the same."""
+        return 0
 
     def arranged(self, params: PyTree) -> PyTree:
         """The parameters in the model's own arrangement, from any shorthand that it allows."""

@@ -46,6 +46,10 @@ class PredictionError(Minimiser):
     ) -> None:
         if not callable(criterion):
             require_choice("criterion", criterion, _NAMED)
+        for name in search:
+            require_choice(
+                "An option", name, ("optimizer", "starts", "max_iterations", "tolerance")
+            )
         object.__setattr__(self, "horizon", _horizons(horizon))
         object.__setattr__(self, "criterion", criterion)
         Minimiser.__init__(self, covariance="sandwich", **search)
@@ -81,6 +85,10 @@ class PredictionError(Minimiser):
         return kept
 
     def objective(self, model: Model, records: Records) -> Objective:
+        if model.redundancy and self.criterion != "likelihood":
+            raise InputError(
+                'A black-box model estimates its noise, so it needs criterion="likelihood".'
+            )
         origins, horizons = self._counts(records)
         criterion, terms = self._criterion, origins * horizons
 

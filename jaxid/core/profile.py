@@ -17,6 +17,7 @@ from jaxid.core.minimise import Objective, Search, holding
 from jaxid.core.minimiser import Minimiser, start_and_bounds
 from jaxid.core.records import DataLike, Records, as_records
 from jaxid.core.result import Fit, normal_quantile
+from jaxid.core.status import Status
 from jaxid.core.table import Table
 
 # A profile that has not crossed its level after this many growing steps never does.
@@ -33,7 +34,7 @@ class Curve(NamedTuple):
 def _objective(fit: Fit, records: Records) -> Objective:
     if not isinstance(fit.method, Minimiser):
         raise InputError(f"{type(fit.method).__name__} minimises no loss that could be drawn.")
-    return fit.method.objective(fit.model, records)
+    return fit.method.constrained(fit.model, records)
 
 
 def _bounds(fit: Fit) -> Bounds:
@@ -134,12 +135,15 @@ def _follow(fit: Fit, records: Records, index: int, side: int, target: float, se
     start, limit = float(fit.estimates[index]), float(_bounds(fit)[side > 0][index])
     held, error = np.arange(len(fit.names)) == index, _widths(fit, fit.errors)[index]
 
+    doubts: set[float] = set()
+
     def excess(value: float) -> float:
         if value not in seen:
             # Continue from the nearest point on the way here.
             passed = (v for v in seen if 0 <= side * (v - start) <= side * (value - start))
             nearest = seen[max(passed, key=lambda v: side * v)][1]
-            loss, x = _refit(fit, records, np.where(held, value, nearest), held)
+            loss, x, converged = _refit(fit, records, np.where(held, value, nearest), held)
+            doubts.update([] if converged else [value])
             seen[value] = float(loss) + float(fit.loglik), np.asarray(x)
         return min(np.sqrt(2 * max(seen[value][0], 0)), 1e3) - target
 
@@ -149,7 +153,11 @@ def _follow(fit: Fit, records: Records, index: int, side: int, target: float, se
         if side * (value - limit) >= 0:
             value = limit if step > 6 or inside == limit else (inside + limit) / 2
         if excess(value) > 0:
-            return brentq(excess, inside, value, xtol=1e-7 * error, rtol=1e-10)
+            end = brentq(excess, inside, value, xtol=1e-7 * error, rtol=1e-10)
+            if abs(excess(end)) > 0.01 or end in doubts:
+                message = f"The profile of {fit.names[index]} was lost at {end:.5g}. It may go on."
+                warnings.warn(message, FitWarning, stacklevel=3)
+            return end
         if value == limit:
             break
         inside = value
@@ -159,8 +167,8 @@ def _follow(fit: Fit, records: Records, index: int, side: int, target: float, se
 @jax.jit
 def _refit(
     fit: Fit, records: Records, start: Vector, held: Bool[Array, " k"]
-) -> tuple[Array, Vector]:
+) -> tuple[Array, Vector, Array]:
     """The least loss with some parameters held."""
     objective = holding(_objective(fit, records), start, held)
     found = Search(max_iterations=300).minimise(objective, start, _bounds(fit), None)
-    return found.value, found.x
+    return found.value, found.x, found.status == Status.CONVERGED

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxid.core.arrays import array_module
+from jaxid.core.arrays import array_module, is_traced
 from jaxid.core.clock import Clock
 from jaxid.core.data import Data, extend, replaced
 from jaxid.core.errors import InputError
@@ -50,6 +50,18 @@ class Records(eqx.Module):
     def channels(self) -> tuple[int, int]:
         """The numbers of outputs and inputs."""
         return self.stacks[0].data.y.shape[-1], self.stacks[0].data.u.shape[-1]
+
+    def spacings(self) -> np.ndarray:
+        """Those of the evenly spaced records, where they are known."""
+        even = [
+            (s.data.clock.intervals, s.length) for s in self.stacks if s.data.clock.slots is None
+        ]
+        known = [
+            np.asarray(dt).ravel()[np.asarray(rows).ravel() > 1]
+            for dt, rows in even
+            if not is_traced((dt, rows))
+        ]
+        return np.concatenate([np.zeros(0), *known])
 
     @property
     def spacing(self) -> Float[Array, ""]:

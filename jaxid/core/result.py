@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
@@ -14,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.core.arrays import array_module, is_traced
 from jaxid.core.data import default_names
-from jaxid.core.errors import InputError
+from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.model import Method, Model
-from jaxid.core.records import DataLike, Records
+from jaxid.core.records import DataLike, Records, as_records
 from jaxid.core.status import Status
 from jaxid.core.summary import explain, summarise
 from jaxid.core.table import Table
@@ -213,6 +214,13 @@ class Fit(eqx.Module):
 
     def _delegate(self, name: str, *args: Any, **named: Any) -> Any:
         self.require_single(name)
+        if self.model.discrete and not is_traced(self.dt):
+            dt = as_records(args[0]).spacings()
+            for other in dt[~np.isclose(dt, self.dt, rtol=1e-6, atol=0)][:1]:
+                message = (
+                    f"This discrete model is for dt = {self.dt:g}, but the data have {other:g}."
+                )
+                warnings.warn(message, FitWarning, stacklevel=3)
         return getattr(self.model, name)(self.params, *args, **named)
 
     def require_single(self, name: str) -> None:

@@ -89,12 +89,13 @@ def from_frame(frame: Any) -> Sheet:
 
 
 def _separator(lines: Sequence[str]) -> str:
-    """Spaces separate only if the last row has several numbers, since a name may hold spaces."""
+    """Spaces separate only if the last row bears that out, since a name may hold spaces."""
     bare = re.sub(r'"[^"]*"', "", lines[0])
     last = next(
         line for line in reversed(lines) if line.strip() and not _COMMENT.match(line)
     ).split()
-    spaced = len(last) > 1 and not np.isinf([_number(cell) for cell in last]).any()
+    numbers = ~np.isinf([_number(cell) for cell in last])
+    spaced = len(last) > 1 and (numbers.all() or (numbers.any() and len(last) == len(bare.split())))
     return next((mark for mark in "\t;," if mark in bare), " " if spaced else ",")
 
 
@@ -119,7 +120,10 @@ def from_csv(path: Path, names: Sequence[str] | None = None) -> Sheet:
     except csv.Error as error:
         raise InputError(f"{path}, line {header + reader.line_num}: {error}.") from None
     first = [cell.strip() for cell in numbered[0][1]]
-    if np.isinf([_number(cell) for cell in first]).any():
+    words = {i for i, cell in enumerate(first) if np.isinf(_number(cell))}
+    if names is not None:  # a column of labels does not make its first row a header
+        words -= {i for i, cell in enumerate(numbered[-1][1]) if np.isinf(_number(cell.strip()))}
+    if words:
         numbered = numbered[1:]
     elif names is None:
         raise InputError(

@@ -87,8 +87,8 @@ def _integrating(matrices: Matrices, record: Record, form: Form) -> Steps:
 def _known_variance(data: Data, n: int) -> Float[Array, "... m m"]:
     assert data.deviation is not None
     sigma = data.deviation[0] if len(data.deviation) == 1 else data.deviation
-    if sigma.ndim == 2:
-        sigma = jnp.where(jnp.isnan(sigma) & ~data.observed, 0, sigma)
+    needed = data.observed if sigma.ndim == 2 else jnp.any(data.observed, axis=0)
+    sigma = jnp.where(jnp.isnan(sigma) & ~needed, 0, sigma)
     return diagonal_matrix(jnp.pad(sigma**2, [(0, 0)] * (sigma.ndim - 1) + [(0, n)]))
 
 

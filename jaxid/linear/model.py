@@ -89,6 +89,18 @@ class LinearModel(Model):
         return self.form.continuous
 
     @property
+    def discrete(self) -> bool:
+        return not self.form.continuous
+
+    @property
+    def diffuse_states(self) -> int:
+        if self.form.initial != "diffuse":
+            return self.form.initial.count("diffuse")
+        raw = self.function(self.params)
+        square = raw.Q if raw.A is None else raw.A
+        return (*np.shape(square(0.0) if callable(square) else square), 1)[0]
+
+    @property
     def infinite_variance(self) -> bool:
         return "diffuse" in self.form.initial
 

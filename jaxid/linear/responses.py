@@ -104,7 +104,8 @@ def impulse_response(fit: Fit, steps: int | None = None, t: Numbers | None = Non
     Args:
         fit: A fit of a linear time-invariant model.
         steps: Give the response at lags below this many of the data's intervals. It starts at
-            lag 0, or earlier if an output leads its input. By default it runs until it settles.
+            lag 0, or earlier if an output leads its input. By default it spans six time
+            constants, but at most 20 cycles or 2,000 discrete steps.
         t: The times, in place of `steps`, for a continuous model.
     """
     return _over_time(fit, t, steps, step=False)
@@ -115,8 +116,18 @@ def step_response(fit: Fit, steps: int | None = None, t: Numbers | None = None) 
     return _over_time(fit, t, steps, step=True)
 
 
+def _unwrapped(system: Realisation, frequency: Array, angle: Array) -> Array:
+    """Each angle on the turn that the phase reaches when followed up from low frequencies."""
+    grid = jnp.max(frequency) * np.geomspace(1e-7, 1, 700)
+    both = jnp.concatenate([frequency, grid])
+    order = jnp.argsort(both)
+    passed = jnp.nan_to_num(jnp.angle(realisation.transfer(jax.lax.stop_gradient(system), grid)))
+    followed = jnp.unwrap(jnp.concatenate([angle, passed])[order], axis=0)
+    return followed[jnp.argsort(order)[: len(frequency)]]
+
+
 def frequency_response(fit: Fit, frequency: Numbers | None = None) -> FrequencyResponse:
-    """Gain and phase at increasing frequencies, in cycles per unit of the data's time.
+    """Gain and phase at frequencies, in cycles per unit of the data's time.
 
     By default they run from well below the slowest pole to half the data's sampling rate.
     """
@@ -135,7 +146,7 @@ def frequency_response(fit: Fit, frequency: Numbers | None = None) -> FrequencyR
         )
         safe = jnp.where(G == 0, 1, G)  # an input may not reach an output
         size = jnp.where(G == 0, 0, jnp.abs(safe))
-        return size * gain[:, None], jnp.unwrap(jnp.angle(safe), axis=0) + phase[:, None]
+        return size * gain[:, None], _unwrapped(system, points, jnp.angle(safe)) + phase[:, None]
 
     found = fit.derived(polar)
     return FrequencyResponse(points, *map(Derived, found.value, found.stderr))

@@ -92,6 +92,7 @@ class ARIMA(LinearModel):
         return self._for_inputs(records.channels[1]) if self.automatic else self
 
     def check_data(self, records: Records) -> None:
+        super().check_data(records)
         rows = sum(stack.data.y.size for stack in records.stacks) - self.orders[1] * records.count
         if rows < len(self.space.names):
             raise InputError(f"{rows} rows cannot determine {len(self.space.names)} parameters.")

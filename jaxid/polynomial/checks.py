@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.data import Data
+from jaxid.core.data import Data, replaced
 from jaxid.core.errors import InputError
 from jaxid.core.model import Check
 from jaxid.core.records import DataLike, as_list
@@ -67,7 +67,9 @@ def _noise_variance(fit: Fit) -> float:
 
 
 def _signals(fit: Fit, data: DataLike) -> list[np.ndarray]:
-    return [np.asarray(found.mean)[:, 0] for found in fit.simulate(as_list(data))]
+    """The response to the inputs' variation. From rest, their means would add a transient."""
+    varying = [replaced(d, u=np.asarray(d.u) - np.asarray(d.u).mean(axis=0)) for d in as_list(data)]
+    return [np.asarray(found.mean)[:, 0] for found in fit.simulate(varying)]
 
 
 def signal_and_noise(fit: Fit, data: DataLike) -> SignalAndNoise:

@@ -80,5 +80,5 @@ def forecast(s: Structure, p: Params, record: Record, steps: int) -> Prediction:
     ahead = (rows >= first) & (rows < record.length)
     mean = guess - noise(s, p, jnp.where(ahead, errors(s, p, guessed), 0))
     var = p["variance"] * jnp.cumsum(noise(s, p, (rows == first).astype(float)) ** 2)
-    var = jnp.where(first >= s.margins[0], var, jnp.inf)
+    var = jnp.where((first >= s.margins[0]) & (rows < record.length - s.lead), var, jnp.inf)
     return Prediction(*(jnp.where(ahead, x, 0)[:, None] for x in (mean, var)))

@@ -129,7 +129,7 @@ class Polynomial(Model):
         return self if structure == self.structure else self.with_structure(structure)
 
     def check_data(self, records: Records) -> None:
-        without_gaps(records)
+        super().check_data(without_gaps(records))
         lengths = [stack.length for stack in records.stacks]
         if not is_traced(lengths):
             rows = sum(
@@ -151,7 +151,7 @@ class Polynomial(Model):
         return self.starting_at(automatic_start(self.structure, records, mask))
 
     def starting_at(self, params: PyTree) -> Self:
-        model = self
+        model, params = self, _with_arrays(params)
         if (
             self.structure.listed is None
             and isinstance(params, dict)
@@ -164,7 +164,7 @@ class Polynomial(Model):
         """Polynomials of order 0 may be left out, and one input's array needs no list around it."""
         if not isinstance(params, dict):
             return params
-        s, params = self.structure, dict(params)
+        s, params = self.structure, _with_arrays(params)
         for name, order in {"a": s.na, "c": s.nc, "d": s.nd}.items():
             params |= {} if order or name in params else {name: np.zeros(0)}
         for name, orders in {"b": s.nb, "f": s.nf}.items():
@@ -178,6 +178,10 @@ class Polynomial(Model):
     def admissible(self, params: Params) -> Bool[Array, ""]:
         """A may be unstable, as under feedback. The others would make the predictor diverge."""
         return jnp.all(jnp.stack([is_stable(p) for p in (params["c"], params["d"], *params["f"])]))
+
+    @property
+    def discrete(self) -> bool:
+        return True
 
     @property
     def infinite_variance(self) -> bool:
@@ -269,6 +273,13 @@ class Polynomial(Model):
         below = wording.factor(p["d"]) + "(1 − q⁻¹) " * s.integrate
         terms.append(wording.ratio(wording.factor(p["c"]), below, "e"))
         return [f"{wording.factor(p['a'])}{fit.outputs[0]}(t) = {' + '.join(terms)}"]
+
+
+def _with_arrays(params: PyTree) -> PyTree:
+    """A polynomial of one coefficient may be given as a number."""
+    if not isinstance(params, dict):
+        return params
+    return {k: [v] if k in tuple("abcdf") and not np.iterable(v) else v for k, v in params.items()}
 
 
 def _loglik(model: Polynomial, params: Params, records: Records) -> Float[Array, ""]:

@@ -139,7 +139,8 @@ def update(state: RecursiveState, schedule: Schedule, row: Float[Array, " 1+nu"]
     (_, e), (gradient, slope) = jax.vmap(along, (0, 1), ((None, None), (1, 0)))(
         jnp.eye(len(theta)), memory.gradient
     )
-    ready = memory.age >= model.structure.margins[0]
+    s = model.structure  # inputs run `lead` rows ahead, so their memory fills that much later
+    ready = memory.age >= max(s.margins[0], s.reach + s.lead + s.nd + s.integrate)
     forgetting = state.forgetting
     counts = jnp.stack([forgetting, forgetting / schedule.limit]) * state.counts + 1
     variances = state.variances + (e**2 - state.variances) / counts

@@ -71,11 +71,14 @@ class Recursive(Method):
                 raise InputError(f"{name} must be above 0 and at most 1, not {value!r}.")
         object.__setattr__(self, "passes", require_count("passes", self.passes))
 
-    def init(self, model: Polynomial, scale: ArrayLike = 1.0) -> RecursiveState:
+    def init(
+        self, model: Polynomial, scale: ArrayLike = 1.0, variance: ArrayLike | None = None
+    ) -> RecursiveState:
         """The state before any row, for live data. It starts at the model's values, by default 0.
 
         `scale` is the typical size of the output and of each input, `(1 + nu,)`. With several
-        inputs, give the model's orders as lists.
+        inputs, give the model's orders as lists. `variance` is a first guess at the noise's; by
+        default the output's squared size.
         """
         if _require_polynomial(model).structure.lead:
             raise InputError("A negative nk needs future inputs, so it cannot run on live data.")
@@ -84,7 +87,8 @@ class Recursive(Method):
             is_traced(scale) or (scale > 0).all()
         ):
             raise InputError("scale must be positive: one number, or one for y and for each input.")
-        return self._start(model, jnp.broadcast_to(scale, (1 + len(model.structure.nb),)))
+        sizes = jnp.broadcast_to(scale, (1 + len(model.structure.nb),))
+        return self._start(model, sizes, sizes[0] ** 2 if variance is None else variance)
 
     def step(self, state: RecursiveState, y: ArrayLike, u: ArrayLike = ()) -> RecursiveState:  # type: ignore[assignment]
         """The state after one more row."""
@@ -99,7 +103,9 @@ class Recursive(Method):
     def _schedule(self) -> Schedule:
         return Schedule(jnp.asarray(self.forgetting, float), jnp.asarray(self.decay, float))
 
-    def _start(self, model: Polynomial, scale: Float[Array, " 1+nu"]) -> RecursiveState:
+    def _start(
+        self, model: Polynomial, scale: Float[Array, " 1+nu"], variance: ArrayLike
+    ) -> RecursiveState:
         units = jax.tree.map(jnp.ones_like, model.params)
         units["b"] = [b * scale[0] / size for b, size in zip(units["b"], scale[1:], strict=True)]
         units |= {"offset": scale[0]} if model.structure.offset else {}
@@ -115,7 +121,7 @@ class Recursive(Method):
             theta,
             diagonal_matrix(prior),
             prior,
-            jnp.full(2, scale[0] ** 2),
+            jnp.full(2, variance, float),
             jnp.ones(2),
             first,
             0 * one,
@@ -128,7 +134,11 @@ class Recursive(Method):
     def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
         t, rows, real, fresh = _in_sequence(_require_polynomial(model).structure, records)
         size = jnp.sqrt(jnp.sum(real[:, None] * rows**2, axis=0) / jnp.sum(real))
-        start = self._start(model, jnp.where(size > 0, size, 1))
+        steps = jnp.where(real & ~fresh, rows[:, 0] - delayed(rows[:, 0], 1), 0)
+        variance = jnp.sum(steps**2) / jnp.sum(real)  # of the naive predictor, whatever the level
+        start = self._start(
+            model, jnp.where(size > 0, size, 1), jnp.where(variance > 0, variance, 1)
+        )
         limit = self.passes if self.forgetting == 1 else 1
 
         def one_pass(loop: Any) -> Any:
@@ -137,9 +147,10 @@ class Recursive(Method):
             after, (path, errors, excited, error) = sweep(
                 renewed, self._schedule, rows, real, fresh
             )
-            moved = jnp.max(
-                jnp.abs(after.estimates - before.estimates) / after.errors[:-1], initial=0
+            change = jnp.append(
+                after.estimates - before.estimates, after.variance - before.variance
             )
+            moved = jnp.max(jnp.abs(change) / after.errors)
             loss = (
                 model.n_obs(records)
                 / 2

@@ -194,7 +194,9 @@ def select_arx(
     require_choice("criterion", criterion, CRITERIA)
     records, first_record = as_records(data), as_list(data)[0]
     nu = records.channels[1]
-    pairs = list(lags) if any(np.ndim(entry) for entry in lags) else [lags] * nu
+    pairs = (
+        list(lags) if np.iterable(lags) and any(np.ndim(entry) for entry in lags) else [lags] * nu
+    )
     if len(pairs) != nu or any(np.shape(pair) != (2,) for pair in pairs):
         raise InputError(
             f"lags must be a pair (first, last), or one for each of the {nu} inputs, not {lags!r}."

@@ -24,12 +24,20 @@ class ChiSquare(NamedTuple):
 
 
 @jax.jit
-def chi_square(statistic: Float[Array, ""], dof: float) -> ChiSquare:
+def chi_square(statistic: Float[Array, ""], dof: Array | float) -> ChiSquare:
     return ChiSquare(statistic, jnp.asarray(dof, float), chi2.sf(statistic, dof))
 
 
-def _dof(terms: int, parameters: float) -> float:
-    if not 0 <= parameters < terms:
+@partial(jax.jit, static_argnums=2)
+def pair_counts(x: Series, y: Series, lags: int) -> Float[Array, " lags+1"]:
+    """At each lag from 0, how many pairs of values are present."""
+    return jnp.round(lagged_products(*((~jnp.isnan(s)).astype(float) for s in (x, y)), lags)[lags:])
+
+
+def _dof(pairs: Float[Array, " lags"], parameters: float) -> Array:
+    """A lag at which gaps leave no pair tests nothing."""
+    terms = jnp.sum(pairs > 0)
+    if not 0 <= parameters < (len(pairs) if is_traced(terms) else terms):
         raise InputError(
             f"{terms} correlations cannot test {parameters} parameters. Take more lags."
         )
@@ -42,9 +50,8 @@ def standard_scores(x: Series, y: Series, lags: int) -> Float[Array, " lags+1"]:
 
     A correlation's variance is its number of pairs over the numbers of values.
     """
-    present = [(~jnp.isnan(series)).astype(float) for series in (x, y)]
-    pairs = jnp.round(lagged_products(*present, lags)[lags:])
-    scale = jnp.sqrt(jnp.sum(present[0]) * jnp.sum(present[1]) / jnp.maximum(pairs, 1))
+    counts = jnp.sum(~jnp.isnan(x)) * jnp.sum(~jnp.isnan(y))
+    scale = jnp.sqrt(counts / jnp.maximum(pair_counts(x, y, lags), 1))
     return correlations(x, y, lags)[lags:] * scale
 
 
@@ -60,7 +67,7 @@ def box_pierce(x: Numbers, lags: int, parameters: float = 0) -> ChiSquare:
     x = as_series("x", x, rows=lags + 1, gaps=True)
     # With random gaps, a correlation's variance is still one over the number of rows.
     squares = jnp.sum(correlations(x, x, lags)[lags + 1 :] ** 2)
-    return chi_square(_span(x) * squares, _dof(lags, parameters))
+    return chi_square(_span(x) * squares, _dof(pair_counts(x, x, lags)[1:], parameters))
 
 
 def ljung_box(x: Numbers, lags: int, parameters: float = 0) -> ChiSquare:
@@ -68,7 +75,9 @@ def ljung_box(x: Numbers, lags: int, parameters: float = 0) -> ChiSquare:
     lags = require_count("lags", lags)
     x = as_series("x", x, rows=lags + 1, gaps=True)
     squares = jnp.sum(standard_scores(x, x, lags)[1:] ** 2)
-    return chi_square(squares * (1 + 2 / jnp.sum(~jnp.isnan(x))), _dof(lags, parameters))
+    return chi_square(
+        squares * (1 + 2 / jnp.sum(~jnp.isnan(x))), _dof(pair_counts(x, x, lags)[1:], parameters)
+    )
 
 
 def s_test(
@@ -87,7 +96,9 @@ def s_test(
     e, u = as_pair(("residuals", "u"), residuals, u, rows=lags + order + 2, gaps=True)
     white, e = prewhiten(u, order).x[order:], e[order:]
     squares = jnp.sum(correlations(white, e, lags)[lags:] ** 2)
-    return chi_square(jnp.maximum(_span(white), _span(e)) * squares, _dof(lags + 1, parameters))
+    return chi_square(
+        jnp.maximum(_span(white), _span(e)) * squares, _dof(pair_counts(white, e, lags), parameters)
+    )
 
 
 def durbin_watson(x: Numbers) -> Float[Array, ""]:

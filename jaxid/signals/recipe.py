@@ -26,10 +26,14 @@ class Preparation:
     slope: np.ndarray
     resample: float | None
     difference: tuple[int, int]
+    hold: str
 
     def apply(self, data: DataLike, rows: Rows = None) -> Any:
         """Other data, or other `rows`, with these offsets and trends rather than their own."""
-        prepared = [self._finish(_gridded(record, rows, self.resample)) for record in as_list(data)]
+        prepared = [
+            self._finish(_gridded(record, rows, self.resample, self.hold))
+            for record in as_list(data)
+        ]
         return prepared[0] if isinstance(data, Data) else prepared
 
     def summary(self) -> Table:
@@ -68,7 +72,7 @@ def _like(
     return replaced(even, clock=even.clock._replace(t=jnp.asarray(t)))
 
 
-def _gridded(data: Data, rows: Rows, dt: float | None) -> Data:
+def _gridded(data: Data, rows: Rows, dt: float | None, hold: str) -> Data:
     """The chosen rows, which keep their times, on any new grid."""
     if not isinstance(rows, slice):
         if rows is not None and (not isinstance(rows, list | tuple) or len(rows) != 2):
@@ -76,6 +80,8 @@ def _gridded(data: Data, rows: Rows, dt: float | None) -> Data:
         rows = slice(
             *(end if end is None else require_count("rows", end, 0) for end in rows or [None])
         )
+    if rows.step not in (None, 1):
+        raise InputError("rows takes no step. To thin the rows, use resample.")
     if rows == slice(None) and dt is None:
         return data
     t, y, u = (np.asarray(array)[rows] for array in (data.t, data.y, data.u))
@@ -87,7 +93,9 @@ def _gridded(data: Data, rows: Rows, dt: float | None) -> Data:
         return _like(data, y, u, t, rows)
     if data.sigma is not None:
         raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
-    columns = [preparation.resample(t, column, dt) for column in np.hstack([y, u]).T]
+    columns = [preparation.resample(t, x, dt) for x in y.T] + [
+        preparation.resample(t, x, dt, hold=hold) for x in u.T
+    ]
     y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
     return _like(data, y, u, np.asarray(columns[0][0]), rows, dt)
 
@@ -98,6 +106,7 @@ def prepare(
     resample: float | None = None,
     remove: str | None = None,
     difference: int | Sequence[int] = 0,
+    hold: str = "zero",
 ) -> tuple[Any, Preparation]:
     """The prepared data, and the `Preparation` that treats other data alike.
 
@@ -109,15 +118,17 @@ def prepare(
         resample: The spacing of an even grid to interpolate every channel on.
         remove: "mean", or "trend" for the least-squares line in time.
         difference: How often to difference; or a pair, for the outputs and for the inputs.
+        hold: Between their old rows, resampled inputs are held ("zero") or "linear".
     """
-    records = [_gridded(record, rows, resample) for record in as_list(data)]
+    require_choice("hold", hold, ("zero", "linear"))
+    records = [_gridded(record, rows, resample, hold) for record in as_list(data)]
     names = records[0].outputs + records[0].inputs
     orders = difference if isinstance(difference, list | tuple) else (difference, difference)
     if len(orders) != 2:
         raise InputError(f"difference must be a number or a pair, not {difference!r}.")
     outputs, inputs = (require_count("difference", order, 0) for order in orders)
     found = Preparation(
-        names, np.zeros(len(names)), np.zeros(len(names)), resample, (outputs, inputs)
+        names, np.zeros(len(names)), np.zeros(len(names)), resample, (outputs, inputs), hold
     )
     if remove is not None:
         require_choice("remove", remove, ("mean", "trend"))

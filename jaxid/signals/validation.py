@@ -17,7 +17,7 @@ from jaxid.core.result import Fit
 from jaxid.core.table import Table
 from jaxid.signals.correlation import prewhiten
 from jaxid.signals.description import usual_lags
-from jaxid.signals.portmanteau import chi_square, standard_scores
+from jaxid.signals.portmanteau import chi_square, pair_counts, standard_scores
 from jaxid.signals.series import is_constant
 
 _FEWEST = 25  # residuals for a test
@@ -189,18 +189,18 @@ def _residual_tests(
         lost = {title: float(count or 0) for title, count in counts.items()}
 
     correlograms = []
-    for title, (_, source, _) in planned.items():
-        values = np.asarray(seen[title])
-        correlograms.append(Correlogram(title, np.arange(source is None, lags + 1), values))
+    for title, (i, source, white) in planned.items():
+        first, e = int(source is None), errors[:, i]
+        paired = np.asarray(pair_counts(e if white is None else white, e, lags))[first:] > 0
+        values = np.asarray(seen[title]) * np.sqrt(1 + first * 2 / np.sum(~np.isnan(e)))
+        correlograms.append(Correlogram(title, np.arange(first, lags + 1)[paired], values[paired]))
         checks.append(_verdict(title, correlograms[-1], lost[title], level))
     return checks, tuple(correlograms)
 
 
 def _verdict(title: str, found: Correlogram, lost: float, level: float) -> Check:
     if len(found.scores) - lost < 1:
-        return Check(
-            title, None, None, "Not tested: the model has too many parameters for the lags."
-        )
+        return Check(title, None, None, "Not tested: too few lags have pairs of residuals.")
     statistic, dof, p = map(float, chi_square(np.sum(found.scores**2), len(found.scores) - lost))
     worst = found.lags[np.argmax(np.abs(found.scores))]
     if found.lags[0]:

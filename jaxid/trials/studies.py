@@ -95,6 +95,10 @@ def bootstrap(fitted: Fit, data: DataLike, n: int = 1000, seed: int = 0, **setti
         raise InputError("bootstrap takes one fit, as jid.fit returns it, and then its data.")
     if not np.isfinite(fitted.loglik):
         raise InputError(f"This fit has no model to sample from. {fitted.message}")
+    if getattr(fitted.method, "criterion", "likelihood") != "likelihood":
+        raise InputError(
+            "This criterion does not estimate the noise, so the fit cannot be sampled."
+        )
     model = fitted.model.starting_at(fitted.params)
     trial = partial(simulate_and_fit, model, model, fitted.method, as_list(data))
     return monte_carlo(trial, n, seed, **{"truth": fitted.params} | settings)

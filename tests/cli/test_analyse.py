@@ -24,6 +24,7 @@ def test_effort_rises_with_exercise(run, root):
     assert min(effort[4:8]) > 2 * max(effort[:3] + effort[10:])
 
 
+@pytest.mark.slow
 def test_breathing_shows_in_a_real_heart_rate(run, reference, tmp_path):
     (tmp_path / "sleep.toml").write_text(
         f"task = 'analyse'\nprepare.remove = 'trend'\n"

@@ -114,6 +114,7 @@ def test_an_earlier_result_is_kept_unless_forced(run, insulin, tmp_path):
     assert run(insulin, flags=["--force"]).result["ok"]
 
 
+@pytest.mark.slow
 def test_a_failed_fit_exits_with_3_and_is_still_written(run, insulin):
     code, output, result = run(insulin, "method.max_iterations=1e0")
     assert (code, result["ok"], result["status"]) == (3, False, "iteration_limit")

@@ -7,6 +7,7 @@ from experiments.physiology import HEART_LAGS
 TABLE_I = {0.25: (91, 84), 0.5: (91, 87), 1: (90, 88), 10: (94, 85)}
 
 
+@pytest.mark.slow
 def test_the_heart_rate_model(run, root, tmp_path):
     code, output, result = run(root / "configs" / "heart_rate.toml", "select.criterion=strict")
     assert (code, result["selection"]["na"], result["selection"]["lags"]) == (0, 2, HEART_LAGS)
@@ -67,6 +68,7 @@ def test_a_study_of_a_polynomial_model_needs_no_python(run, tmp_path):
 @pytest.mark.parametrize(
     ("config", "setting", "message"),
     [
+        ("posture", "validation.rows=[400, 464]", "overlap"),
         ("posture", "model.p=1", "p does not apply to 'polynomial'"),
         ("posture", "method.starts=2", "starts does not apply to 'recursive'"),
         ("posture", "model.nk=[1, 2]", "nk has 2 items, but the data have 1 input"),

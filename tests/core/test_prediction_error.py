@@ -91,6 +91,7 @@ def test_intervals_cover_although_the_errors_are_correlated(method):
         assert abs(study.summary().cell(name, "coverage") - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 500)
 
 
+@pytest.mark.slow
 def test_the_determinant_at_one_step_is_least_squares_in_any_unit():
     y = signal.lfilter(
         [1], [1, -0.8], np.append(0, U[:299]) + np.random.default_rng(0).normal(size=300)
@@ -101,6 +102,8 @@ def test_the_determinant_at_one_step_is_least_squares_in_any_unit():
         data = jid.Data(unit * y, unit * U[:300])
         fit = jid.fit(MODEL, data, jid.PredictionError(criterion="determinant"))
         assert_allclose(fit.estimates, coefficients, rtol=1e-6)
+        with pytest.raises(jid.InputError, match="does not estimate the noise"):
+            jid.bootstrap(fit, data)
         assert_allclose(fit.aic, 300 * (np.log(2 * np.pi * unit**2 * squares / 300) + 1) + 6)
 
 

@@ -40,6 +40,7 @@ def test_profile_intervals(fit):
         jid.profile(fit, DATA.with_outputs(2 * Y))
 
 
+@pytest.mark.slow
 def test_a_profile_stops_at_a_bound():
     bound = PEER.params[1] + 0.5 * np.sqrt(COV[1, 1])
     fit = jid.fit(line_model(b=(0, -2), upper=[np.inf, bound]), DATA)

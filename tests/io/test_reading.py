@@ -41,6 +41,13 @@ def test_spaces_and_a_file_without_a_header(tmp_path):
     assert_array_equal(np.ravel(jid.read(tmp_path / "data.txt", "heart rate").y), [61, 64])
 
 
+def test_a_column_of_labels_is_not_a_header(tmp_path):
+    for text, names in [("A,1\nA,2\nB,3\n", ["id", "y"]), ("id y\nA 1\nA 2\nB 3\n", None)]:
+        (tmp_path / "data.txt").write_text(text)
+        records = jid.read(tmp_path / "data.txt", "y", record="id", names=names)
+        assert [np.ravel(record.y).tolist() for record in records] == [[1, 2], [3]]
+
+
 def test_a_dataframe_reads_like_its_file(tmp_path):
     (tmp_path / "data.csv").write_text(TEXT)
     check(jid.read(pd.read_csv(tmp_path / "data.csv", index_col="t"), **COLUMNS))

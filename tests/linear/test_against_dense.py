@@ -76,6 +76,7 @@ def test_samples_have_the_joint_distribution(continuous):
     assert np.abs(np.cov(white) - np.eye(8)).max() < 4 * np.sqrt(2 / count)
 
 
+@pytest.mark.slow
 def test_records_of_any_lengths_add_up():
     model, p, _ = case(4, True)
     rng = np.random.default_rng(4)

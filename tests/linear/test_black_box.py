@@ -35,6 +35,7 @@ def test_the_singular_values_show_the_order(records):
     assert [jid.suggest_order(jid.Data(*x.T)).order for x in noise] == [0] * 20
 
 
+@pytest.mark.slow
 def test_a_system_is_recovered_in_any_units(records):
     rng, model = np.random.default_rng(1), jid.StateSpace(3, feedthrough=True, offset=True)
     gapped = [

@@ -122,3 +122,12 @@ def test_overflow_is_never_quiet():
     model, p = given(False, A=1e3, C=1, R=1, x0=1)
     with pytest.warns(jid.FitWarning, match="not finite"):
         assert model.loglik(p, jid.Data(np.zeros(200))) == -np.inf
+
+
+def test_an_absent_channel_needs_no_sigma():
+    model, p = given(False, C=[1, 1], P0=1)
+    assert_allclose(
+        model.loglik(p, jid.Data([[2, np.nan], [np.nan] * 2], sigma=[1, np.nan])),
+        -2.265512,
+        atol=5e-7,
+    )

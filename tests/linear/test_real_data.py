@@ -33,6 +33,7 @@ def test_theophylline_subject_one_gives_the_estimates_of_r(subjects):
     assert_allclose(fit.params["logs"], [-2.9196, 0.5752, -3.9159], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_theophylline_pooled_over_twelve_records(subjects):
     rows = pd.concat(subjects)
 

@@ -1,5 +1,7 @@
 """Stationary, diffuse and per-record initial states."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -128,3 +130,11 @@ def test_options_that_conflict_are_named(matrices, options, message):
     with pytest.raises(jid.InputError, match=message):
         model = jid.LinearModel(lambda p: jid.Matrices(A=p, C=1, R=1, **matrices), -1, **options)
         model.loglik(-1, jid.Data([1, 2], [0, 1]))
+
+
+def test_other_numbers_of_diffuse_states_do_not_compare():
+    params = {"level": jid.Param(1, lower=0), "noise": jid.Param(1, lower=0)}
+    walk = np.cumsum(np.random.default_rng(0).normal(size=100))
+    fit = jid.fit(jid.LinearModel(local_level, params, False, "diffuse"), jid.Data(walk))
+    with pytest.raises(jid.InputError, match="diffuse states"):
+        jid.compare([fit, replace(fit, model=jid.LinearModel(local_level, params, False))])

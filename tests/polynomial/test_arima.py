@@ -54,6 +54,7 @@ def test_differences_inputs_and_gaps_against_statsmodels():
     )
 
 
+@pytest.mark.slow
 def test_a_random_walk_far_from_zero_has_no_transient():
     steps = np.random.default_rng(0).normal(size=200)
     data = jid.Data(1e6 + np.cumsum(steps))
@@ -64,7 +65,7 @@ def test_a_random_walk_far_from_zero_has_no_transient():
     assert_allclose(
         percent.value, 100 * (1 - np.linalg.norm(steps[1:]) / np.sqrt(199) / np.std(data.y[1:]))
     )
-    assert_allclose(whiteness.value, jid.signals.ljung_box(steps[1:], 20).statistic, rtol=0.02)
+    assert_allclose(whiteness.value, jid.signals.ljung_box(steps[1:], 20).statistic, rtol=1e-6)
 
 
 @pytest.mark.slow

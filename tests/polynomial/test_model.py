@@ -60,10 +60,11 @@ def test_likelihood_simulation_prediction_and_forecast():
     future = MODEL.forecast(FULL, jid.Data(y[:34], u[:34]), 6, u[34:])
     assert_allclose(
         np.hstack([future.mean, future.var]).T,
-        [from_noise_before(34)[34:], 0.3 * np.cumsum(impulse[:6] ** 2)],
+        [from_noise_before(34)[34:], [*0.3 * np.cumsum(impulse[:5] ** 2), np.inf]],
     )
 
 
+@pytest.mark.slow
 def test_every_polynomial_is_found_from_the_automatic_start():
     blank = jid.Data(np.zeros(3000), np.random.default_rng(0).normal(size=(3000, 2)))
     model, truth = (
@@ -124,6 +125,7 @@ def test_an_input_that_does_not_excite_is_named():
         jid.fit(jid.ARX(1, 2, 1), jid.Data(np.random.default_rng(0).normal(size=50), np.ones(50)))
 
 
+@pytest.mark.slow
 def test_the_gas_furnace(reference):
     data, _ = jid.prepare(jid.read(reference / "gas_furnace.csv", "Y", "X", dt=9), remove="mean")
     fit = jid.fit(jid.BJ(nb=3, nc=0, nd=2, nf=1, nk=3), data)
@@ -210,3 +212,22 @@ def test_a_near_cancellation_is_flagged():
 def test_what_does_not_suit_is_named(make, data, message):
     with pytest.raises(jid.InputError, match=message):
         jid.fit(make(), jid.Data(**{"y": np.sin(np.arange(9))} | data))
+
+
+def test_one_model_is_for_one_spacing():
+    y = np.random.default_rng(0).normal(size=50)
+    with pytest.raises(jid.InputError, match=r"one spacing, but .* from 0.1 to 1"):
+        jid.fit(jid.ARX(1), [jid.Data(y, dt=0.1), jid.Data(y)])
+    with pytest.warns(jid.FitWarning, match=r"for dt = 0.1, but the data have 1"):
+        jid.fit(jid.ARX(1), jid.Data(y, dt=0.1)).predict(jid.Data(y))
+
+
+def test_an_operating_point_is_no_signal_and_a_lone_phase_is_on_its_turn():
+    u, e = np.random.default_rng(0).normal(size=(2, 200))
+    data = jid.Data(2 * np.roll(1000 + u, 1) + e, 1000 + u)
+    found = jid.signal_and_noise(jid.fit(jid.ARX(0, 1, 1), data), data)
+    assert_allclose(found.signal_variance, 4 * np.var(np.append(u.mean(), u[:-1])), rtol=1e-3)
+    smooth = jid.fit(jid.ARX(0, 5, 0), jid.Data(signal.lfilter([1, 4, 6, 4, 1], 1, u), u))
+    assert_allclose(
+        np.ravel(jid.frequency_response(smooth, [0.4]).phase.value), -2 * 2 * np.pi * 0.4
+    )

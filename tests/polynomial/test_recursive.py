@@ -32,7 +32,11 @@ def test_a_jump_is_followed_live_and_in_a_fit():
     fit = jid.fit(model, jid.Data(y, u), method)
     for row, gain in ((490, 1), (750, 2), (999, 2)):
         assert abs(fit.history.path[row, 1] - gain) < 3.5 * fit.history.errors[row, 1] < 0.1
-    state = method.init(model, scale=np.sqrt([np.mean(y**2), np.mean(u**2)]))
+    state = method.init(
+        model,
+        scale=np.sqrt([np.mean(y**2), np.mean(u**2)]),
+        variance=np.sum(np.diff(y) ** 2) / 1000,
+    )
     for row in zip(y, u, strict=True):
         state = method.step(state, *row)
     assert_allclose(state.params["b"][0], fit.params["b"][0], rtol=1e-9)

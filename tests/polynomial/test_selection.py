@@ -70,6 +70,7 @@ def test_the_bands_are_formula_41():
         )
 
 
+@pytest.mark.slow
 def test_the_bands_cover():
     def trial(key):
         response = jid.impulse_response(

@@ -35,6 +35,11 @@ def test_gaps():
     assert_allclose(signals.acf(x, 9), stattools.acf(x, nlags=9, missing="conservative"), **CLOSE)
 
 
+def test_lags_without_pairs_are_no_degrees_of_freedom():
+    sparse = np.where(np.arange(301) % 4, np.nan, X)
+    assert_allclose(signals.ljung_box(sparse, 20), signals.ljung_box(X[::4], 5), rtol=1e-10)
+
+
 def test_cross_correlation_and_prewhitening():
     sides = [stattools.ccf(a, b, adjusted=False)[:6] for a, b in ((X, Y), (Y, X))]
     assert_allclose(signals.ccf(X, Y, 5), [*sides[0][:0:-1], *sides[1]], **CLOSE)

@@ -63,3 +63,8 @@ def test_means_of_records_and_separate_differences():
 def test_bad_steps_are_named(arguments, message):
     with pytest.raises(jid.InputError, match=message):
         jid.prepare(jid.Data(X, t=T), **arguments)
+
+
+def test_a_resampled_input_keeps_its_dose():
+    data, _ = jid.prepare(jid.Data([0, 5, 2], [1, 0, 0], t=[0, 10, 25]), resample=1)
+    assert (np.sum(data.u), data.y[4, 0]) == (10, 2)

@@ -65,6 +65,7 @@ def test_records_of_any_lengths_keep_their_order():
     assert_allclose(fits.params["mean"], [y.mean() for y in series], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_keeps_the_gaps():
     y = np.array([1, 4, np.nan, 2, 7, np.nan, 3, 5])
     study = jid.bootstrap(jid.fit(MODEL, record(y)), record(y), 2000)
