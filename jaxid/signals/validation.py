@@ -185,7 +185,10 @@ def _residual_tests(
         if None in counts.values():
             # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
             moved = fit.derived(lambda p: scores(_residuals(fit, p, records, lags))).stderr
-            counts = {title: round(float(jnp.nansum(moved[title] ** 2)), 1) for title in planned}
+            pulls = {title: float(jnp.nansum(moved[title] ** 2)) for title in planned}
+            # Errors wider than the information matrix's would claim more than there are parameters.
+            share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))
+            counts = {title: round(share * pull, 1) for title, pull in pulls.items()}
         lost = {title: float(count or 0) for title, count in counts.items()}
 
     correlograms = []
