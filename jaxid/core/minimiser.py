@@ -71,21 +71,19 @@ class Minimiser(Search, Method):
         on_bound = converged & (arrived | blocked(found.x, bounds, found.local))
         size = jnp.where(start == 0, 0, jnp.maximum(jnp.abs(start), jnp.abs(found.x)))
         uncertainty = assess(found.local.information, size, on_bound)
-        singular = uncertainty.undetermined.any() & (
-            jnp.trace(uncertainty.null) > model.redundancy + 0.5
-        )
-        status = jnp.where(converged & singular, Status.INSEPARABLE, found.status)
-        usable = jnp.isfinite(found.value) & jnp.isfinite(found.distance)
+        usable, positive = jnp.isfinite(found.value) & jnp.isfinite(found.distance), jnp.array(True)
         if self.covariance == "sandwich":
             uncertainty = with_variability(uncertainty, found.local.variability)
         elif self.covariance == "hessian":
             steps = jnp.minimum(1e-4 * uncertainty.scale, bounds.nearest(found.x)[0] / 2)
             hessian = _observed_hessian(self.objective(model, records).loss, found.x, steps)
             uncertainty, positive = with_curvature(uncertainty, hessian, on_bound)
-            status = jnp.where(
-                (status == Status.CONVERGED) & ~positive, Status.NOT_A_MINIMUM, status
-            )
             usable &= positive
+        singular = uncertainty.undetermined.any() & (
+            jnp.trace(uncertainty.null) > model.redundancy + 0.5
+        )
+        status = jnp.where(converged & ~positive, Status.NOT_A_MINIMUM, found.status)
+        status = jnp.where(converged & singular, Status.INSEPARABLE, status)
 
         loglik, implied = self.likelihood(model, records, found)
         return make_fit(

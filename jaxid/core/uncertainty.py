@@ -65,6 +65,13 @@ def with_curvature(
     The Hessian need not be positive across a bound, so parameters on one are taken as known.
     """
     scale = jnp.where(on_bound, 0, known.scale)
+    # The information can be singular at an isolated optimum, as at a moving average's unit root.
+    inert = jnp.diag(1.0 * (scale == 0))
+    isolated = jnp.linalg.eigvalsh(hessian * outer(scale, scale) + inert)[0] > 1e-3
+    known = known._replace(
+        null=jnp.where(isolated, inert, known.null),
+        undetermined=known.undetermined & ~(isolated & (scale > 0)),
+    )
     kept = (jnp.eye(len(scale)) - known.null) * outer(scale > 0, scale > 0)
     completed = kept @ (hessian * outer(scale, scale)) @ kept + jnp.eye(len(scale)) - kept
     values, vectors = jnp.linalg.eigh(completed)

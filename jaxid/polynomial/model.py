@@ -148,7 +148,16 @@ class Polynomial(Model):
         mask = self.space.tree(
             jnp.ones(len(self.space.names)) if active is None else 1.0 * active, 0.0
         )
-        return self.starting_at(automatic_start(self.structure, records, mask))
+        start = automatic_start(self.structure, records, mask)
+        # On data without noise the variance runs to this bound, and not on into rounding error.
+        size = jnp.max(
+            jnp.concatenate(records.map(lambda r: jnp.max(jnp.abs(equations.output(r)))))
+        )
+        least = (1e4 * jnp.finfo(size.dtype).eps * size) ** 2 * (size.dtype == jnp.float64)
+        model = self.starting_at(start | {"variance": jnp.maximum(start["variance"], least)})
+        return eqx.tree_at(
+            lambda m: m.space.lower, model, jnp.asarray(self.space.lower).at[-1].set(least)
+        )
 
     def starting_at(self, params: PyTree) -> Self:
         model, params = self, _with_arrays(params)

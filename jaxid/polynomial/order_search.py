@@ -189,11 +189,11 @@ def _with_orders(model: Polynomial | ARIMA, orders: dict[str, Any]) -> Polynomia
 def _fit_all(
     model: Polynomial | ARIMA, records: Records, active: Bool[Array, "candidates k"]
 ) -> Any:
-    method, space = MaximumLikelihood(max_iterations=500), model.space
-    objective, bounds = method.constrained(model, records), start_and_bounds(model)[1]
+    method = MaximumLikelihood(max_iterations=500)
+    objective = method.constrained(model, records)
 
     def one(active: Bool[Array, " k"]) -> tuple[Array, Array]:
-        start = space.free(model.started_for(records, active).space.start)
+        start, bounds = start_and_bounds(model.started_for(records, active))
         found = method.minimise(holding(objective, start, ~active), start, bounds, None)
         return -found.value, found.status
 

@@ -76,11 +76,12 @@ def test_the_monetary_model_finds_what_it_was_simulated_from(run, root):
 def test_a_black_box_from_a_config(run, root, tmp_path):
     config = tmp_path / "black.toml"
     config.write_text(
-        f"data = {{path = '{root}/experiments/monetary.csv', outputs = 'M', inputs = 'B'}}\n"
+        f"data.path = '{root}/experiments/monetary.csv'\n"
+        "data.outputs = 'M'\ndata.inputs = ['Y', 'B', '1/P']\n"
         "model = {kind = 'state_space', order = 1, feedthrough = true, offset = true}"
     )
     code, _, result = run(config)
-    assert (code, result["params"]["B"]["stderr"]) == (0, [[None]])
+    assert (code, result["params"]["B"]["stderr"]) == (0, [[None] * 3])
     assert (
         abs(result["params"]["A"]["value"][0][0] - 0.81)
         < 3.5 * result["params"]["A"]["stderr"][0][0]

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
+from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxid as jid
@@ -77,3 +78,14 @@ def test_the_order_and_the_coefficients_do_not_depend_on_the_unit():
         assert search.best == {"p": 2, "q": 1}
         assert_allclose(search.fit.estimates[:3], found[0].fit.estimates[:3], rtol=1e-6)
         assert_allclose(search.fit.bic, search.bic[search.index], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_maximum_on_the_unit_circle_has_errors():
+    y = np.diff(np.random.default_rng(0).normal(size=100))
+    fit = jid.fit(jid.ARIMA(0, 0, 1), jid.Data(y))
+    assert fit.ok
+    assert_allclose(fit.params["ma"], -1, atol=1e-5)
+    peer, x = SARIMAX(y, np.ones(99), order=(0, 0, 1)), np.asarray(fit.estimates)[[1, 0, 2]]
+    hessian = approx_hess3(x, peer.loglike, 1e-5)
+    assert_allclose(fit.stderr["ma"], np.sqrt(np.linalg.inv(-hessian)[1, 1]), rtol=1e-3)

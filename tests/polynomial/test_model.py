@@ -231,3 +231,11 @@ def test_an_operating_point_is_no_signal_and_a_lone_phase_is_on_its_turn():
     assert_allclose(
         np.ravel(jid.frequency_response(smooth, [0.4]).phase.value), -2 * 2 * np.pi * 0.4
     )
+
+
+def test_output_error_without_noise_is_ok():
+    u = np.random.default_rng(0).normal(size=300)
+    fit = jid.fit(jid.OE(2, 1), jid.Data(signal.lfilter([0, 1, 0.5], [1, -0.7], u), u))
+    assert fit.ok
+    assert "variance ended on its lower bound" in fit.message
+    assert_allclose(fit.estimates[:3], [1, 0.5, -0.7], rtol=1e-9)
