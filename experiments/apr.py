@@ -1,5 +1,7 @@
 """The simulations of Perrott & Cohen (1996): Table I and Fig. 5, for their system (20)."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,12 @@ def true_impulse():
 
 def trial(key, snr, maximal):
     """`maximal` is the largest AR order and the last lag of both inputs."""
-    (na, last), data = maximal, draw(key, snr)
+    return _trial(key, np.array([snr], float), *maximal)  # as an array, S/N is not compiled in
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _trial(key, snr, na, last):
+    data = draw(key, snr[0])
     found = {c: jid.select_arx(data, na, (0, last), c) for c in ("mdl", "strict")}
 
     def right(selection):

@@ -27,8 +27,8 @@ def test_effort_rises_with_exercise(run, root):
 @pytest.mark.slow
 def test_breathing_shows_in_a_real_heart_rate(run, reference, tmp_path):
     (tmp_path / "sleep.toml").write_text(
-        f"task = 'analyse'\nprepare.remove = 'trend'\n"
-        "analyse = {{method = 'welch', length = 128}}\n"
+        "task = 'analyse'\nprepare.remove = 'trend'\n"
+        "analyse = {method = 'welch', length = 128}\n"
         f"[data]\npath = '{reference}/santa_fe_b.txt'\nnames = ['heart', 'chest', 'oxygen']\n"
         "dt = 0.5\ninputs = 'chest'\noutputs = 'heart'"
     )
