@@ -37,6 +37,8 @@ class Data(Node):
         groups: Text columns by name, each `(rows,)`. They follow the inputs in `u`, as the
             number of each row's label in `levels`.
         units: The units of any channels by name, and of "time", for the plots.
+        input_before: What the inputs held before the first row: a number, `(nu,)`, or "first"
+            for that row's own.
     """
 
     y: Float[Array, "rows ny"]
@@ -48,6 +50,11 @@ class Data(Node):
     levels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
     units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     irregular: bool = eqx.field(static=True)  # the times are known, and known to be uneven
+    input_before: Float[Array, " nu"] | None = None
+    # Of a slice: the inputs of the row before it, or NaN. They need not have held for long.
+    _preceding: Float[Array, " nu"] | None = None
+    # An estimate to add to a model's own first state, in the model's coordinates.
+    _state: Float[Array, " n"] | None = None
 
     def __init__(
         self,
@@ -61,6 +68,7 @@ class Data(Node):
         *,
         groups: Mapping[str, Sequence[Any]] | None = None,
         units: Mapping[str, str] | None = None,
+        input_before: Numbers | str | None = None,
     ) -> None:
         measured = _channels("y", y)
         if measured.size == 0:
@@ -93,6 +101,7 @@ class Data(Node):
         self.y, self.u, self.clock = on_device((measured, applied, make_clock(rows, t, dt)))
         self.irregular = self.clock.slots is not None and not is_traced(t)
         self.deviation = None if sigma is None else _deviation(sigma, measured, self.outputs)
+        self.input_before = None if input_before is None else _before(input_before, applied)
 
     @property
     def t(self) -> Float[Array, " rows"]:
@@ -226,6 +235,23 @@ def _refuse(
         row, channel = first_row(bad)
         value = "NaN" if np.isnan(values[row, channel]) else values[row, channel]
         raise InputError(f"{what} {names[channel]!r} is {value} at row {row} (from 0). {advice}")
+
+
+def _before(given: Numbers | str, u: Any) -> Float[Array, " nu"]:
+    nu = u.shape[1]
+    if not nu:
+        raise InputError("input_before is given, but the data have no input.")
+    if isinstance(given, str):
+        require_choice("input_before", given, ("first",))
+        return on_device(u[0])
+    before = real_array("input_before", given)
+    if before.shape not in ((), (nu,)):
+        raise InputError(
+            f"input_before has shape {before.shape}; it must be one number, or {(nu,)}."
+        )
+    if not is_traced(before) and not np.isfinite(before).all():
+        raise InputError(f"input_before must be finite, not {before}.")
+    return on_device(array_module(before).broadcast_to(before, (nu,)))
 
 
 def _deviation(sigma: Numbers, y: Any, names: Sequence[str]) -> Float[Array, "#rows ny"]:

@@ -19,19 +19,11 @@ from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.node import Node, replaced
 from jaxid.core.params import ParameterSpace
+from jaxid.core.prediction import Prediction as Prediction
 from jaxid.core.records import DataLike, Records, as_records
-from jaxid.core.stored import storable
 
 if TYPE_CHECKING:
     from jaxid.core.result import Fit
-
-
-@storable
-class Prediction(eqx.Module):
-    """The outputs' `mean` and `var`, each `(rows, ny)`. The variance includes the noise."""
-
-    mean: Float[Array, "rows ny"]
-    var: Float[Array, "rows ny"]
 
 
 class Check(NamedTuple):
