@@ -39,6 +39,8 @@ class Objective(NamedTuple):
     sensitivity: Callable[[Vector], Sensitivity]
     n_obs: Int[Array, ""]
     redundancy: int = 0  # directions in which the loss is constant by design
+    # A search whose start is nearer the minimum than this many standard errors stays there.
+    least_distance: Float[Array, ""] | float = 0.0
 
 
 def holding(objective: Objective, values: Vector, held: Bool[Array, " k"]) -> Objective:
@@ -131,6 +133,7 @@ class Search:
             stuck = (gain <= rounding(previous.value)) & ~(distance < previous.distance / 2)
             near = jnp.where(probing, _NEAR_ENOUGH, self.tolerance)
             last = (stuck & ~probing) | ~(distance > near) | (iterations >= limit)
+            last |= jnp.isinf(previous.value) & (distance < objective.least_distance)
             probe = stuck & ~probing & (distance > _NEAR_ENOUGH) & jnp.isfinite(distance)
 
             # The last round only evaluates the loss, at x itself.

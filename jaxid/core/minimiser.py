@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import jax
@@ -13,12 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxid.core.coordinates import Bounds, Vector, blocked, unit_scale
 from jaxid.core.errors import require_choice
 from jaxid.core.history import History
+from jaxid.core.information import Residuals
 from jaxid.core.minimise import Minimum, Objective, Search
 from jaxid.core.model import Method, Model
+from jaxid.core.openings import best_opening
 from jaxid.core.records import Records
 from jaxid.core.result import Fit, make_fit
 from jaxid.core.small import symmetric
 from jaxid.core.status import Status
+from jaxid.core.transient import Errors, is_none, without_transients
 from jaxid.core.uncertainty import assess, with_curvature, with_variability
 
 Covariance = Literal["information", "hessian", "sandwich"]
@@ -58,9 +62,36 @@ class Minimiser(Search, Method):
         return objective._replace(loss=loss)
 
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
-        objective, (start, bounds) = self.constrained(model, records), start_and_bounds(model)
-        found = _preferred_minimum(lambda x: self.minimise(objective, x, bounds, key), model, start)
+        def search(objective: Objective, model: Model, start: Vector) -> Minimum:
+            bounds = start_and_bounds(model)[1]
+            minimise = partial(self.minimise, objective, bounds=bounds, key=key)
+            return _preferred_minimum(minimise, model, start)
+
+        openings = model._openings(records, self._simulates)
+        if openings is None:
+            found = search(self.constrained(model, records), model, start_and_bounds(model)[0])
+        else:
+            objective = partial(self.constrained, records=records)
+            errors = partial(self._residuals_at, records=records)
+            model, found = best_opening(openings, objective, search, errors)
         return self.assessed(model, records, found)
+
+    @property
+    def _simulates(self) -> bool:
+        """Whether the loss is of a simulation's errors."""
+        return False
+
+    def _residuals_at(self, model: Model, free: Vector, records: Records) -> list[Residuals]:
+        """The errors behind the loss, from each record's best first state."""
+        errors = partial(model._innovations, model.space.tree(free))
+        return self._without_transients(errors, model, records)
+
+    def _without_transients(
+        self, errors: Errors, model: Model, records: Records
+    ) -> list[Residuals]:
+        count = model._estimated_states(records, self._simulates)
+        size = 0 if is_none(count) else model._state_size(records, self._simulates) or 0
+        return without_transients(errors, records, size, count)
 
     def assessed(self, model: Model, records: Records, found: Minimum) -> Fit:
         """The fit at this minimum, with its uncertainty and status."""
@@ -89,20 +120,24 @@ class Minimiser(Search, Method):
         status = jnp.where(converged & singular, Status.INSEPARABLE, status)
 
         loglik, implied = self.likelihood(model, records, found)
+        # Each estimated state takes up one error, which the variance of the noise then lacks.
+        states, n_obs = (
+            records.count * model._estimated_states(records, False),
+            model.n_obs(records),
+        )
+        covariance = uncertainty.covariance * (1 + states / jnp.maximum(n_obs - states, 1))
         return make_fit(
             model,
             self,
             records,
             estimates=jnp.where(on_bound, nearer, found.x),
-            uncertainty=uncertainty._replace(
-                covariance=jnp.where(usable, uncertainty.covariance, jnp.nan)
-            ),
+            uncertainty=uncertainty._replace(covariance=jnp.where(usable, covariance, jnp.nan)),
             loglik=loglik,
             history=History(*found.progress),
             status_code=status,
             on_bound=on_bound,
             distance=found.distance,
-            dof=jnp.array(len(start) - model.redundancy + implied),
+            dof=jnp.array(len(start) - model.redundancy + implied + states),
         )
 
 

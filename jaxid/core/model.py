@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data
 from jaxid.core.errors import FitWarning, InputError
+from jaxid.core.first_state import FirstState
 from jaxid.core.information import Residuals, Sensitivity
-from jaxid.core.node import Node, replaced
+from jaxid.core.node import replaced
 from jaxid.core.params import ParameterSpace
 from jaxid.core.prediction import Prediction as Prediction
 from jaxid.core.records import DataLike, Records, as_records
@@ -42,7 +43,7 @@ def or_impossible(loglik: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.where(jnp.isnan(loglik), -jnp.inf, loglik)
 
 
-class Model(Node):
+class Model(FirstState):
     """A family of distributions for a record, indexed by a pytree of parameters.
 
     Every method takes one `Data` or a list, and row-wise results come back likewise.

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxid.core import criteria
+from jaxid.core.coordinates import Vector
 from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.long_run import long_run_covariance
@@ -79,7 +81,18 @@ class PredictionError(Minimiser):
         origins = (jnp.sum(jnp.maximum(stack.length - last + 1, 0)) for stack in records.stacks)
         return sum(origins, jnp.array(0)), last - first + 1
 
+    @property
+    def _simulates(self) -> bool:
+        return self.horizon is None
+
+    def _residuals_at(self, model: Model, free: Vector, records: Records) -> list[Residuals]:
+        return self._errors(model, model.space.tree(free), records)
+
     def _errors(self, model: Model, params: PyTree, records: Records) -> list[Residuals]:
+        return self._without_transients(partial(self._scored, model, params), model, records)
+
+    def _scored(self, model: Model, params: PyTree, records: Records) -> list[Residuals]:
+        """The errors from the origins that every horizon has."""
         (first, last), kept = self.horizon or (1, 1), []
         parts = model.prediction_errors(params, records, self.horizon)
         for part, stack in zip(parts, records.stacks, strict=True):

@@ -61,7 +61,7 @@ def loss_slices(fit: Fit, data: DataLike, width: float = 3.0, points: int = 41) 
         x + np.outer(offsets, _widths(fit, fit.uncertainty.scale * fit.history.scale)), lower, upper
     ).T
     moved = np.where(np.eye(len(x), dtype=bool)[:, None], values[:, :, None], x).reshape(-1, len(x))
-    losses = np.asarray(_losses(fit, fit.model.records(data), np.vstack([x, moved])))
+    losses = np.asarray(_losses(fit, fit.model.records(fit._matched(data)), np.vstack([x, moved])))
     rises = (losses[1:] - losses[0]).reshape(values.shape)
     return dict(zip(fit.names, map(Curve, values, rises), strict=True))
 
@@ -113,7 +113,7 @@ def profile(fit: Fit, data: DataLike, level: float = 0.95) -> Profile:
     fit.require_single("profile")
     if not fit.method.maximises_likelihood or fit.model.redundancy:
         raise InputError("A profile needs a maximum-likelihood fit with meaningful parameters.")
-    records, target = fit.model.records(data), fit.history.profile_limit(level)
+    records, target = fit.model.records(fit._matched(data)), fit.history.profile_limit(level)
     if not np.isclose(-_losses(fit, records, fit.estimates[None])[0], fit.loglik, 1e-8, 1e-5):
         raise InputError("The fit has another likelihood on these data. Give it its own data.")
     ends, curves = [], {}

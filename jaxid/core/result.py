@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxid.core.arrays import array_module, is_traced, on_device, on_host
 from jaxid.core.data import Data, default_names
 from jaxid.core.derived import Derived, Interval
-from jaxid.core.errors import FitWarning, InputError
+from jaxid.core.errors import FitWarning, InputError, require_choice
 from jaxid.core.history import History
+from jaxid.core.matching import Matching
 from jaxid.core.model import Method, Model
 from jaxid.core.node import Node, replaced
-from jaxid.core.records import DataLike, Records, as_records
+from jaxid.core.records import DataLike, Records, as_list, as_records
+from jaxid.core.state_estimate import with_estimated_state
 from jaxid.core.status import Status
 from jaxid.core.stored import storable
 from jaxid.core.summary import explain, summarise
@@ -168,29 +170,48 @@ class Fit(Summarised, Node):
         self.require_single("summary")
         return summarise(self, None if derived is None else self.derived(derived))
 
-    def simulate(self, data: DataLike, **options: Any) -> Any:
-        """The outputs from the inputs alone: a `Prediction`, `(rows, ny)`, for each record."""
+    def simulate(self, data: DataLike, *, initial: str = "model", **options: Any) -> Any:
+        """The outputs from the inputs alone: a `Prediction`, `(rows, ny)`, for each record.
+
+        Each starts as the "model" does, or from the state that best follows it if `initial` is
+        "estimate". Channels go by name, and the result has the data's order.
+        """
         if self.model.needs_key(as_records(data)):
             options = self.history.prediction_options() | options
-        return self._delegate("simulate", data, **options)
+        return self._rows("simulate", data, initial, **options)
 
-    def predict(self, data: DataLike, horizon: int = 1, **options: Any) -> Any:
+    def predict(
+        self, data: DataLike, horizon: int = 1, *, initial: str = "model", **options: Any
+    ) -> Any:
         """The `Prediction`, `(rows, ny)`, from the measurements at least `horizon` rows earlier.
 
-        After a particle fit it uses particles, unless key=None.
+        `initial` is as for `simulate`. After a particle fit it uses particles, unless key=None.
         """
-        return self._delegate(
-            "predict", data, horizon, **self.history.prediction_options() | options
-        )
+        options = self.history.prediction_options() | options
+        return self._rows("predict", data, initial, horizon, **options)
 
-    def forecast(self, data: DataLike, steps: int, *future: Any, **named: Any) -> Any:
-        """The `Prediction` after the data, `(steps, ny)`, given the future `u` and any `t`."""
-        named = self.history.prediction_options() | named
-        return self._delegate("forecast", data, steps, *future, **named)
+    def forecast(
+        self, data: DataLike, steps: int, *future: Any, initial: str | None = None, **named: Any
+    ) -> Any:
+        """The `Prediction` after the data, `(steps, ny)`, given the future `u` and any `t`.
+
+        `initial` is as for `simulate`. By default the state is estimated if the fit's was.
+        """
+        matching = self._matching(data)
+
+        def arranged(name: str, value: Any) -> Any:
+            if isinstance(data, Data) or not isinstance(value, list | tuple):
+                return matching.future(name, value)
+            return [matching.future(name, entry) for entry in value]
+
+        future = (*map(arranged, ("u", "t", "sigma"), future), *future[3:])
+        named = self.history.prediction_options() | {k: arranged(k, v) for k, v in named.items()}
+        return self._rows("forecast", data, initial, steps, *future, **named)
 
     def sample(self, data: DataLike, key: PRNGKeyArray) -> Any:
         """Random `Data` from the fitted model, on the same times and inputs."""
-        return self._delegate("sample", data, key)
+        matching = self._matching(data)
+        return matching.inverse().data(self._delegate("sample", matching.data(data), key))
 
     @property
     def _single(self) -> bool:
@@ -199,6 +220,44 @@ class Fit(Summarised, Node):
     def __repr__(self) -> str:
         batch = f"Fit({', '.join(self.names)}; batch shape {np.shape(self.loglik)})"
         return str(self.summary()) if self._single else batch
+
+    def _matching(self, data: DataLike) -> Matching:
+        """A regression finds its inputs by name itself."""
+        inputs = self.inputs if self.model.dynamic else None
+        return Matching.of(as_list(data)[0], self.outputs, inputs)
+
+    def _matched(self, data: DataLike) -> Any:
+        """The data with this fit's channels, in its order."""
+        return self._matching(data).data(data)
+
+    def _started(self, data: DataLike, initial: str | None, simulation: bool) -> Any:
+        """Matched data, with any estimate of each record's first state. None follows the fit."""
+        model, count = self.model, None
+        if initial is not None:
+            require_choice("initial", initial, ("model", "estimate"))
+        if initial == "model" or not model.dynamic:
+            return data
+        records = model.records(data)
+        if initial is None:
+            count = model._estimated_states(records, simulation)
+            if not is_traced(count) and count == 0:
+                return data
+        elif model._state_size(records, simulation) is None:
+            raise InputError(
+                f"The initial state of this {type(model).__name__} cannot be estimated, since it "
+                'is wholly random or not normal. Use initial="model".'
+            )
+        elif not is_traced(records) and not any(np.any(s.data.observed) for s in records.stacks):
+            raise InputError('initial="estimate" needs measured outputs, but all are missing.')
+        return with_estimated_state(model, self.params, data, simulation, count)
+
+    def _rows(
+        self, name: str, data: DataLike, initial: str | None, *args: Any, **named: Any
+    ) -> Any:
+        self.require_single(name)
+        matching = self._matching(data)
+        started = self._started(matching.data(data), initial, name == "simulate")
+        return matching.inverse().by_output(self._delegate(name, started, *args, **named))
 
     def _delegate(self, name: str, *args: Any, **named: Any) -> Any:
         self.require_single(name)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxid.core.result import Fit
 
 _MOST_NAMES = 12
+_ESTIMATED_START = "The initial state was estimated. With it, AIC and BIC count {dof} values."
 
 
 def _listed(names: Sequence[str], chosen: Any) -> str:
@@ -60,7 +61,7 @@ def explain(fit: "Fit") -> str:
         side = "lower" if value == space.free(space.lower)[i] else "upper"
         error = "it has no standard error" if inert[i] else "its interval is only approximate"
         sentences.append(f"{fit.names[i]} ended on its {side} bound, {value:g}, so {error}.")
-    return " ".join([*sentences, fit.history.remark()]).strip()
+    return " ".join(filter(None, [*sentences, fit.model._opening_warning(), fit.history.remark()]))
 
 
 def summarise(fit: "Fit", derived: Derived | None) -> Table:
@@ -90,6 +91,6 @@ def summarise(fit: "Fit", derived: Derived | None) -> Table:
         iterations
     )
     header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%", "note"]
-    return Table(
-        header, rows, [*fit.model.equation(fit), figures, ending, *filter(None, [fit.message])]
-    )
+    start = [_ESTIMATED_START.format(dof=int(fit.dof))] if fit.model._start_is_estimated else []
+    notes = [*fit.model.equation(fit), figures, *start, ending, *filter(None, [fit.message])]
+    return Table(header, rows, notes)

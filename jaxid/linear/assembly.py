@@ -1,5 +1,6 @@
 """From a model's matrices and a record to the sampled system that the filter runs on."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError
+from jaxid.core.node import replaced
 from jaxid.core.records import Record
 from jaxid.core.small import congruence, diagonal_matrix, is_covariance, join, matvec, symmetric
 from jaxid.core.stored import storable
@@ -94,17 +96,40 @@ def _known_variance(data: Data, n: int) -> Float[Array, "... m m"]:
     return diagonal_matrix(jnp.pad(sigma**2, [(0, 0)] * (sigma.ndim - 1) + [(0, n)]))
 
 
-def assemble(matrices: Matrices, record: Record, form: Form) -> Assembled:
-    """The system for one record, from conformed matrices. All NaN where a covariance is not one."""
+def _about(before: Float[Array, " nu"], matrices: Matrices, record: Record) -> tuple:
+    """The same system with the input from `before` the record as a bias. The rest starts at 0."""
+
+    def bias(own: Array | None, gain: Array) -> Array:
+        held = matvec(gain, before)
+        return held if own is None else jnp.add(*jnp.broadcast_arrays(own, held))
+
+    state, output = bias(matrices.state_bias, matrices.B), bias(matrices.output_bias, matrices.D)
+    data = replaced(record.data, u=record.data.u - before[None])
+    return replace(matrices, state_bias=state, output_bias=output), record._replace(data=data)
+
+
+def assemble(
+    matrices: Matrices, record: Record, form: Form, before: Float[Array, " nu"] | None = None
+) -> Assembled:
+    """The system for one record, from conformed matrices. All NaN where a covariance is not one.
+
+    `before` is the input before the first row, if that is not 0.
+    """
     data, (ny, n) = record.data, matrices.C.shape[-2:]
     sample = {"instantaneous": _instantaneous, "integrating": _integrating}[form.measurement]
-    H, W, drive, bias = (sample if form.continuous else _discrete)(matrices, record, form)
+    sample = sample if form.continuous else _discrete
+    shifted = (matrices, record) if before is None else _about(before, matrices, record)
+    H, W, drive, bias = sample(*shifted, form)
+    if before is not None and "stationary" in form.initial and "steady" not in form.initial:
+        bias = sample(matrices, record, form).bias
     assert W is not None
     if matrices.K is not None:
         W = congruence(join([jnp.eye(ny), matrices.K], -2), W[..., :ny, :ny])
     first = (x[0] if x.ndim > rank else x for x, rank in ((H, 2), (bias, 1), (W, 2)))
     A, mean, cov = (x[ny:] for x in first)
     x0, P0, vague = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
+    if data._state is not None:
+        x0 += data._state[:n] * (True if vague is None else jnp.all(vague == 0, axis=1))
     if data.deviation is not None:
         W = jnp.add(*jnp.broadcast_arrays(W, _known_variance(data, n)))
 

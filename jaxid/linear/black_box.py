@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.errors import InputError, plural, require_choice, require_count
+from jaxid.core.first_state import Openings
 from jaxid.core.node import replaced
 from jaxid.core.params import Param, ParameterSpace
 from jaxid.core.records import DataLike, Records, as_records
@@ -59,6 +60,8 @@ class StateSpace(LinearModel):
             keep their operating point.
         disturbance: Whether to estimate K. Without it the model is output error, which suits
             simulation rather than prediction.
+        initial: The mean of each record's first state. It is "zero"; or "estimate"; or "auto",
+            which estimates it if the data show a transient.
     """
 
     order: int | None = eqx.field(static=True)
@@ -67,6 +70,7 @@ class StateSpace(LinearModel):
     offset: bool = eqx.field(static=True)
     disturbance: bool = eqx.field(static=True)
     automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+    initial: str = eqx.field(static=True, default="zero")
 
     code: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[str, ...]] = ()
@@ -79,8 +83,13 @@ class StateSpace(LinearModel):
         feedthrough: bool = False,
         offset: bool = False,
         disturbance: bool = True,
+        initial: str = "auto",
     ) -> None:
-        super().__init__(_innovations_form, {}, continuous=False)
+        require_choice("initial", initial, ("auto", "zero", "estimate"))
+        super().__init__(
+            _innovations_form, {}, False, "estimate" if initial == "estimate" else "given"
+        )
+        self.initial = initial
         self.order = None if order is None else require_count("order", order)
         self.horizon = None if horizon is None else require_count("horizon", horizon, 2)
         self.feedthrough, self.offset = bool(feedthrough), bool(offset)
@@ -89,6 +98,16 @@ class StateSpace(LinearModel):
     @property
     def redundancy(self) -> int:
         return (self.order or 0) ** 2
+
+    @property
+    def _has_own_start(self) -> bool:
+        return False
+
+    def _openings(self, records: Records, simulation: bool) -> Openings | None:
+        if self.initial != "auto" or self.order is None:
+            return None
+        usual, other = (replaced(self, _estimated=jnp.array(count)) for count in (0, self.order))
+        return Openings(usual, other, self.order * records.count)
 
     def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
         if not self.disturbance:

@@ -20,6 +20,7 @@ from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.minimise import Minimum
 from jaxid.core.minimiser import start_and_bounds
 from jaxid.core.model import Method, Model
+from jaxid.core.node import replaced
 from jaxid.core.records import Records
 from jaxid.core.result import Fit
 from jaxid.core.small import decorrelate, diagonal, matvec, square_root
@@ -116,6 +117,9 @@ class ExactEM(Method):
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         if not isinstance(model, LinearModel) or model.infinite_variance:
             raise InputError("ExactEM needs a jid.LinearModel whose start is not diffuse.")
+        if model.form.initial == "estimate":
+            raise InputError('ExactEM cannot take initial="estimate". Use jid.MaximumLikelihood.')
+        model = replaced(model, _estimated=None)
         start, bounds = start_and_bounds(model)
 
         def systems(free: Vector) -> list[System]:

@@ -17,7 +17,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.core.information import Residuals
 from jaxid.core.kernel import one_kernel
-from jaxid.core.small import diagonal, diagonal_matrix, matmul, matvec, outer, symmetric
+from jaxid.core.small import (
+    decorrelate,
+    diagonal,
+    diagonal_matrix,
+    matmul,
+    matvec,
+    outer,
+    symmetric,
+)
 from jaxid.linear.kalman import (
     Spread,
     System,
@@ -146,7 +154,7 @@ def score_step(
 
 
 def _backward(system: System, rows: _Rows, runs: _Runs) -> dict[str, Array]:
-    """The gradient. The scores' variance settles too, going back through a run."""
+    """The gradient, and the information N in x0. It settles too, going back through a run."""
     length, (m, n) = system.length, system.H.shape[-2:]
 
     def add(total: Array, row: Array, term: Array) -> Array:
@@ -178,7 +186,7 @@ def _backward(system: System, rows: _Rows, runs: _Runs) -> dict[str, Array]:
     zeros = [jnp.zeros_like(a) for a in (system.x0, system.P0, system.H, system.W, system.shift)]
     start = (length - 1, length - 1, *zeros)
     _, _, r, N, dH, dW, scores = lax.while_loop(lambda state: state[0] >= 0, stretch, start)
-    return {"H": dH, "W": dW, "shift": scores, "x0": r, "P0": (outer(r, r) - N) / 2}
+    return {"H": dH, "W": dW, "shift": scores, "x0": r, "P0": (outer(r, r) - N) / 2, "N": N}
 
 
 @jax.custom_jvp
@@ -196,8 +204,12 @@ def _higher_derivatives(primals: tuple[System], tangents: tuple[System]) -> Any:
     def plain(parts: dict[str, Array]) -> Array:
         return swept_loglik(system._replace(**parts))
 
+    def value_and_gradient(parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        value, gradient = jax.value_and_grad(plain)(parts)
+        return value, gradient | {"N": outer(gradient["x0"], gradient["x0"]) - 2 * gradient["P0"]}
+
     parts = [{name: getattr(s, name) for name in _DIFFERENTIABLE} for s in (system, tangent)]
-    return jax.jvp(jax.value_and_grad(plain), parts[:1], parts[1:])
+    return jax.jvp(value_and_gradient, parts[:1], parts[1:])
 
 
 @jax.custom_jvp
@@ -210,9 +222,33 @@ def _tuned_loglik(system: System) -> Float[Array, ""]:
 @partial(_tuned_loglik.defjvp, symbolic_zeros=True)
 def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(*primals)
-    moves = {name: getattr(tangents[0], name) for name in gradient}
+    moves = {name: getattr(tangents[0], name) for name in _DIFFERENTIABLE}
     terms = (jnp.sum(gradient[k] * t) for k, t in moves.items() if not isinstance(t, SymbolicZero))
     return value, sum(terms, jnp.zeros(()))
+
+
+def _from_best_start(system: System, wanted: Bool[Array, ""]) -> System:
+    """The likelihood is quadratic in x0, so one Newton step reaches its maximum."""
+
+    def step() -> Float[Array, " n"]:
+        gradient = _value_and_gradient(system)[1]
+        T, information = decorrelate(gradient["N"])
+        seen = information > _rounding() * diagonal(gradient["N"])
+        slope = jnp.where(seen, matvec(T, gradient["x0"]), 0)
+        return matvec(T.T, slope / jnp.where(seen, information, 1))
+
+    return system._replace(x0=system.x0 + lax.cond(wanted, step, lambda: jnp.zeros_like(system.x0)))
+
+
+@jax.custom_jvp
+def concentrated_loglik(system: System, estimated: Bool[Array, ""]) -> Float[Array, ""]:
+    """The log-likelihood of one record; at the best x0, if that is `estimated`."""
+    return _tuned_loglik(_from_best_start(system, estimated))
+
+
+@partial(concentrated_loglik.defjvp, symbolic_zeros=True)
+def _at_fixed_start(primals: tuple[System, Array], tangents: tuple[System, Array]) -> Any:
+    return _loglik_derivative((_from_best_start(*primals),), tangents[:1])
 
 
 @one_kernel

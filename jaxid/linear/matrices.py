@@ -132,6 +132,8 @@ def _of_record(name: str, array: Any, n: int, record: Record, count: int) -> Any
         return array
     if len(array) == count:
         return array[record.index]
+    if record.data._state is not None:  # other records, whose own start is being estimated
+        return jnp.mean(array, axis=0)
     raise InputError(
         f"{name} has shape {array.shape}, which is one start for each of "
         f"{plural(len(array), 'record')}, but the data have {count}. One for all has shape "

@@ -1,21 +1,24 @@
 """The linear stochastic state-space model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data, Numbers, subdivided
 from jaxid.core.errors import InputError, require_choice, require_count, require_flag
+from jaxid.core.first_state import Openings, innovation_sensitivity
 from jaxid.core.fitting import require_key
-from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
+from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Check, Method, Model, Prediction, or_impossible
+from jaxid.core.node import replaced
 from jaxid.core.params import ParameterSpace
 from jaxid.core.records import (
     DataLike,
@@ -29,6 +32,7 @@ from jaxid.core.records import (
 from jaxid.core.result import Fit
 from jaxid.core.small import diagonal
 from jaxid.core.stored import storable
+from jaxid.core.transient import Count, is_none
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, check_covariances, conform
@@ -51,7 +55,9 @@ class LinearModel(Model):
         continuous: Whether the matrices describe continuous time, which is sampled exactly at
             the data's times. Otherwise they describe one step from row to row.
         initial: The state at the first row: "given" by `x0` and `P0`, "stationary" under the
-            noise and bias, or "diffuse", which is wholly unknown. Or one of these for each state.
+            noise and bias, "steady" under those and the input before the record, or "diffuse",
+            which is wholly unknown. Or one of these for each state. Or "estimate", which finds
+            each record's own.
         measurement: "instantaneous", or "integrating" over the time from each row to the next.
         hold: Between rows, an input is held ("zero") or interpolated ("linear").
     """
@@ -59,6 +65,9 @@ class LinearModel(Model):
     function: Callable[[PyTree], Matrices] = eqx.field(static=True)
     space: ParameterSpace
     form: Form = eqx.field(static=True)
+    # A fit's choices: so many states a record are estimated, and the first input held before it.
+    _estimated: Int[Array, ""] | None = None
+    _held: Bool[Array, ""] | None = None
 
     code: ClassVar[tuple[str, ...]] = ("function",)
     settings: ClassVar[tuple[str, ...]] = ("form",)
@@ -79,8 +88,11 @@ class LinearModel(Model):
             )
         require_flag("continuous", continuous)
         initial = tuple(initial) if isinstance(initial, list | tuple) else initial
-        for kind in initial if isinstance(initial, tuple) else [initial]:
-            require_choice("initial", kind, KINDS)
+        if isinstance(initial, tuple):
+            for kind in initial:
+                require_choice("initial", kind, KINDS)
+        else:
+            require_choice("initial", initial, (*KINDS, "estimate"))
         require_choice("measurement", measurement, ("instantaneous", "integrating"))
         require_choice("hold", hold, ("zero", "linear"))
         if not continuous and (measurement, hold) != ("instantaneous", "zero"):
@@ -169,11 +181,69 @@ class LinearModel(Model):
         return MaximumLikelihood()
 
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
-        def residuals(free: Float[Array, " k"]) -> list[Residuals]:
-            params = self.space.tree(free)
-            return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
+        return innovation_sensitivity(self, free, records)
 
-        return gaussian_sensitivity(residuals, free)
+    def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
+        return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
+
+    def _expected(self, params: PyTree, records: Records, simulation: bool) -> list[Prediction]:
+        return _predict(self, params, records, None if simulation else 1)
+
+    def _state_size(self, records: Records, simulation: bool) -> int | None:
+        """The states, and then what any delayed inputs held before the record."""
+        size = _dimensions.eval_shape(self, records)
+        return size.order + size.delayed
+
+    def _estimated_states(self, records: Records, simulation: bool) -> Count:
+        if self.form.initial == "estimate":
+            return _dimensions.eval_shape(self, records).order
+        return 0 if self._estimated is None else self._estimated
+
+    @property
+    def _start_is_estimated(self) -> bool:
+        return self.form.initial == "estimate" or bool(self._estimated)
+
+    def _openings(self, records: Records, simulation: bool) -> Openings | None:
+        initial = self.form.initial
+        if initial == "estimate" or ("steady" in initial and "diffuse" in initial):
+            return None
+        order, delayed = astuple(_dimensions.eval_shape(self, records))
+        if "steady" in initial:
+            usual, other = (replaced(self, _estimated=jnp.array(count)) for count in (0, order))
+            return Openings(usual, other, order * records.count)
+        if not delayed:
+            return None
+        usual, other = (replaced(self, _held=jnp.array(held)) for held in (False, True))
+        inputs = (records.map(lambda r, m=m: m._input_before(r.data)) for m in (usual, other))
+        differ = jnp.any(jnp.not_equal(*map(jnp.concatenate, inputs)))
+        return Openings(usual, other, 0, differ)
+
+    def _opening_warning(self) -> str:
+        if self._held:
+            return (
+                "The data show that the first input had held before the record, so this fit takes "
+                'it so, and not as a step from 0. Give the data input_before="first", or the '
+                "values that held."
+            )
+        if "steady" in self.form.initial and self._estimated:
+            return (
+                "The data do not start in equilibrium, so this fit estimates the initial state. "
+                'Give the model initial="estimate"; or, if the input steps at the first row, give '
+                "the data their input_before."
+            )
+        return ""
+
+    def _input_before(self, data: Data) -> Float[Array, " nu"] | None:
+        """What the data say that it was, or else what this model assumes. None stands for 0."""
+        if data.input_before is not None:
+            return data.input_before
+        assumed = None if self._held is None else self._held * data.u[0]
+        if "steady" in self.form.initial or self.form.initial == "estimate":
+            assumed = data.u[0]
+        if data._preceding is None:
+            return assumed
+        unknown = jnp.isnan(data._preceding)
+        return jnp.where(unknown, 0 if assumed is None else assumed, data._preceding)
 
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
@@ -189,12 +259,13 @@ class LinearModel(Model):
         raw = self.function(params)
         for matrices in records.map(lambda r: conform(raw, *records.channels, r, records.count)):
             check_covariances(matrices)
-        if "stationary" in self.form.initial:
+        if kind := next((k for k in ("stationary", "steady") if k in self.form.initial), None):
             for H, P0 in self.map_systems(lambda a, _: (a.system.H, a.system.P0), params, records):
                 if np.isfinite(H).all() and np.isnan(P0).any():
                     raise InputError(
-                        "A stationary start needs a stable system, but a pole is on or beyond "
-                        'the limit of stability. Change the values, or use initial="diffuse".'
+                        f"A {kind} start needs a stable system, but a pole is on or beyond the "
+                        'limit of stability. Change the values, or use initial="diffuse" or '
+                        '"estimate".'
                     )
 
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
@@ -230,9 +301,43 @@ class LinearModel(Model):
 
         def of_record(record: Record) -> PyTree:
             matrices = conform(raw, *records.channels, record, records.count)
-            return function(assemble(matrices, record, self.form), record)
+            data, delayed = record.data, matrices.delay is not None
+            before = self._input_before(data) if delayed or "steady" in self.form.initial else None
+            if delayed and data._state is not None and data.input_before is None:
+                before = data._state[len(data._state) - data.u.shape[1] :] + (
+                    0 if before is None else before
+                )
+            return function(assemble(matrices, record, self.form, before), record)
 
         return records.map(of_record)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Dimensions:
+    order: int
+    delayed: int  # inputs
+
+
+@jax.jit  # for its cache of traces
+def _dimensions(model: LinearModel, records: Records) -> _Dimensions:
+    raw, sizes = model.function(model.params), []
+
+    def measure(record: Record) -> None:
+        # With a state of its own, a record need not be one that the model has a start for.
+        started = record._replace(data=replaced(record.data, _state=jnp.zeros(0)))
+        m = conform(raw, *records.channels, started, records.count)
+        sizes.append(_Dimensions(m.C.shape[-1], 0 if m.delay is None else len(m.delay)))
+
+    records.map(measure)
+    return sizes[0]
+
+
+def _known_start(assembled: Assembled, record: Record) -> Assembled:
+    """A run from an estimated state starts there, and not somewhere around it."""
+    if record.data._state is None:
+        return assembled
+    return assembled._replace(system=assembled.system._replace(P0=0 * assembled.system.P0))
 
 
 def _keep_last_interval(past: Data, whole: Data) -> None:
@@ -246,7 +351,14 @@ def _keep_last_interval(past: Data, whole: Data) -> None:
 
 def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array, ""]:
     matrices = model.function(params)
-    terms = model.map_systems(lambda a, _: likelihood.loglik(a.system), params, records)
+    states = model._estimated_states(records, False)
+
+    def of_record(assembled: Assembled, _: Record) -> Float[Array, ""]:
+        if is_none(states):
+            return likelihood.loglik(assembled.system)
+        return likelihood.concentrated_loglik(assembled.system, jnp.asarray(states > 0))
+
+    terms = model.map_systems(of_record, params, records)
     noiseless = all(covariance is None for covariance in (matrices.Q, matrices.R, matrices.P0))
     if noiseless and any(stack.data.deviation is None for stack in records.stacks):
         raise InputError(
@@ -272,7 +384,8 @@ def _smooth(model: LinearModel, params: PyTree, records: Records) -> list[PyTree
 def _predict(
     model: LinearModel, params: PyTree, records: Records, horizon: int | None
 ) -> list[PyTree]:
-    def prediction(assembled: Assembled, _: Record) -> Prediction:
+    def prediction(assembled: Assembled, record: Record) -> Prediction:
+        assembled = _known_start(assembled, record) if horizon is None else assembled
         mean, cov, infinite = predicted(assembled, None if horizon is None else (horizon, horizon))
         return Prediction(mean[0], jnp.where(infinite, jnp.inf, diagonal(cov))[0])
 
@@ -281,6 +394,8 @@ def _predict(
 
 def _sample(model: LinearModel, params: PyTree, records: Records, key: PRNGKeyArray) -> list[Array]:
     def draw(assembled: Assembled, record: Record) -> Array:
-        return random_outputs(assembled, jax.random.fold_in(key, record.index))
+        return random_outputs(
+            _known_start(assembled, record), jax.random.fold_in(key, record.index)
+        )
 
     return model.map_systems(draw, params, records)

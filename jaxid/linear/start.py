@@ -1,4 +1,4 @@
-"""The state at the first row: given, stationary or diffuse."""
+"""The state at the first row: given, stationary, steady or diffuse."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxid.core.kernel import one_kernel
 from jaxid.core.small import congruence, matmul, matvec, outer, symmetric
 from jaxid.linear.matrices import Matrices
 
-KINDS = ("given", "stationary", "diffuse")
+KINDS = ("given", "stationary", "steady", "diffuse")
 
 # 2⁴⁴ steps bring a pole of 1 − 3e-12 to rest, but not one that is on the circle up to rounding.
 _DOUBLINGS = 44
@@ -50,12 +50,19 @@ def stationary(step: Run) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
 def initial_state(
     matrices: Matrices, step: Run, initial: str | Sequence[str]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"] | None]:
-    """x0, P0, and the directions of infinite variance. `step` is the first row's, without input."""
+    """x0, P0, and the directions of infinite variance.
+
+    `step` is the first row's. Its mean has the input from before the record if a state is steady.
+    """
     n = len(step.A)
+    initial = "given" if initial == "estimate" else initial
     kinds = np.array([initial] * n if isinstance(initial, str) else initial)
     if len(kinds) != n:
         raise InputError(f"initial has {plural(len(kinds), 'item')}, but the model has {n} states.")
-    given, settled, diffuse = (kinds == kind for kind in KINDS)
+    given, stationary_states, steady, diffuse = (kinds == kind for kind in KINDS)
+    settled = stationary_states | steady
+    if matrices.x0 is not None and steady.all():
+        raise InputError(f"x0 is given, but initial={initial!r} sets it. Drop one of the two.")
     if matrices.P0 is not None and not given.any():
         raise InputError(f"P0 is given, but initial={initial!r} sets it. Drop one of the two.")
 
@@ -63,8 +70,10 @@ def initial_state(
     if matrices.P0 is not None:
         P0 = jnp.where(outer(given, given), symmetric(matrices.P0), 0)
     if settled.any():
-        block = np.outer(settled, settled)
-        x0, cov = stationary(Run(block * step.A, settled * step.mean, block * step.cov))
+        block, push = np.outer(settled, settled), step.mean
+        if matrices.x0 is not None and steady.any():  # the other states act as held inputs
+            push += matvec(step.A, ~settled * matrices.x0)
+        x0, cov = stationary(Run(block * step.A, settled * push, block * step.cov))
         P0 += cov
     vague = jnp.eye(n)[:, np.flatnonzero(diffuse)] if diffuse.any() else None
-    return x0 if matrices.x0 is None else matrices.x0, P0, vague
+    return x0 if matrices.x0 is None else jnp.where(steady, x0, matrices.x0), P0, vague

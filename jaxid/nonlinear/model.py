@@ -20,6 +20,7 @@ from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.limits import require_particles
 from jaxid.core.model import Method, Model, or_impossible
 from jaxid.core.params import ParameterSpace
+from jaxid.core.prediction import Prediction
 from jaxid.core.records import DataLike, Record, Records, as_records, extended, with_samples
 from jaxid.core.stored import storable
 from jaxid.nonlinear import kalman, prediction
@@ -155,6 +156,17 @@ class NonlinearModel(Model):
     def needs_key(self, records: Records) -> bool:
         return not self.traits(records).moments
 
+    def _state_size(self, records: Records, simulation: bool) -> int | None:
+        known = self.traits(records)
+        return known.nx if known.normal_start and known.moments else None
+
+    @property
+    def _is_linear_in_state(self) -> bool:
+        return False
+
+    def _expected(self, params: PyTree, records: Records, simulation: bool) -> list[Prediction]:
+        return _predict(self, params, records, None, None if simulation else 1, 0)
+
     def traits(self, records: Records) -> Traits:
         """What the functions are like. Raises `InputError` if they do not suit the data."""
         return _traits.eval_shape(self, records)[0]
@@ -171,10 +183,9 @@ class NonlinearModel(Model):
         key: PRNGKeyArray | None = None,
     ) -> list[PyTree]:
         """`function(system, rows, a key of the record's own)`, arranged as by `Records.map`."""
-        system = System(self.functions, params)
 
         def of_record(record: Record) -> PyTree:
-            rows = rows_of(record)
+            system, rows = System(self.functions, params, record.data._state), rows_of(record)
             own = None if key is None else jax.random.fold_in(key, record.index)
             traits(system, rows)
             return function(system, rows, own)

@@ -67,9 +67,14 @@ class System(eqx.Module):
 
     functions: Functions = eqx.field(static=True)
     params: PyTree
+    shift: Value | None = None  # of a normal first state
 
     def initial(self) -> Distribution:
-        return _checked("initial", self.functions.initial(self.params))
+        found = _checked("initial", self.functions.initial(self.params))
+        if self.shift is None:
+            return found
+        assert isinstance(found, Normal)
+        return eqx.tree_at(lambda normal: normal.mean, found, found.mean + self.shift)
 
     def transition(self, x: Value, row: Row) -> Distribution:
         interval = {"dt": row.dt} if self.functions.timed else {}
@@ -100,6 +105,7 @@ class Traits:
     """What can be told about a system without any values."""
 
     nx: int
+    normal_start: bool
     normal_transition: bool
     gaussian: bool  # all three distributions are normal
     additive: bool  # and the measurement noise does not depend on the state
@@ -126,7 +132,8 @@ def traits(system: System, rows: Row) -> Traits:
         separate = type(reading).__module__ == Normal.__module__
         separate = separate or jnp.size(reading.log_prob(row.y)) == len(row.y)
         normal, counts = isinstance(step, Normal), isinstance(reading, Poisson)
-        found.append(Traits(len(x), normal, gaussian, additive, moments, counts, separate))
+        kinds = isinstance(start, Normal), normal, gaussian, additive, moments, counts, separate
+        found.append(Traits(len(x), *kinds))
 
     jax.eval_shape(probe, rows)
     return found[0]

@@ -92,6 +92,12 @@ class ARIMA(LinearModel):
     def n_obs(self, records: Records) -> Array:
         return records.n_obs - self.orders[1] * records.count
 
+    def _state_size(self, records: Records, simulation: bool) -> None:
+        """Every state belongs to the noise, and the exact likelihood allows for it."""
+
+    def _openings(self, records: Records, simulation: bool) -> None:
+        return None
+
     def default_method(self) -> Method:
         return MaximumLikelihood(covariance="hessian")
 

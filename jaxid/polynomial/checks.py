@@ -70,7 +70,10 @@ def _noise_variance(fit: Fit) -> float:
 
 def _signals(fit: Fit, data: DataLike) -> list[np.ndarray]:
     """The response to the inputs' variation. From rest, their means would add a transient."""
-    varying = [replaced(d, u=np.asarray(d.u) - np.asarray(d.u).mean(axis=0)) for d in as_list(data)]
+    varying = [
+        replaced(d, u=np.asarray(d.u) - np.asarray(d.u).mean(axis=0), input_before=None)
+        for d in as_list(data)
+    ]
     return [np.asarray(found.mean)[:, 0] for found in fit.simulate(varying)]
 
 

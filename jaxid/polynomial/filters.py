@@ -36,6 +36,11 @@ def lagged(x: Series, first: int, count: int) -> Float[Array, "rows count"]:
     return jnp.stack(columns).T if count else jnp.zeros((len(x), 0))
 
 
+def pulses(sizes: Coefficients, first: int, rows: int) -> Series:
+    """These values from row `first` on, and otherwise 0."""
+    return jnp.pad(sizes, (first, max(rows - first - len(sizes), 0)))[:rows]
+
+
 def weighted(b: Coefficients, x: Series, first: int) -> Series:
     """Σ bᵢ x(t − first − i)."""
     return sum((b[i] * delayed(x, first + i) for i in range(len(b))), jnp.zeros(len(x)))

@@ -1,25 +1,29 @@
 """Polynomial models, from ARX to Box-Jenkins."""
 
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxid.core.arrays import is_traced
+from jaxid.core.arrays import array_module, is_traced
 from jaxid.core.data import Data, Numbers
-from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.errors import InputError, plural, require_choice, require_count
+from jaxid.core.first_state import Openings, innovation_sensitivity
 from jaxid.core.fitting import require_key
-from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
+from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Check, Method, Model, or_impossible
 from jaxid.core.node import replaced
 from jaxid.core.params import ParameterSpace, require_plain
+from jaxid.core.prediction import Prediction
 from jaxid.core.records import DataLike, Record, Records, extended, with_samples
 from jaxid.core.result import Fit
 from jaxid.core.stored import storable
+from jaxid.core.transient import Count
 from jaxid.linear.realisation import Realisation
 from jaxid.polynomial import equations, wording
 from jaxid.polynomial.checks import polynomial_checks
@@ -27,7 +31,7 @@ from jaxid.polynomial.filters import is_stable, monic
 from jaxid.polynomial.least_squares import LeastSquares
 from jaxid.polynomial.paths import input_paths
 from jaxid.polynomial.regression import count_rows
-from jaxid.polynomial.start import automatic_start
+from jaxid.polynomial.start import automatic_start, restarted
 from jaxid.polynomial.structure import Params, PerInput, Structure, make_structure
 from jaxid.polynomial.suitability import require_one_output, without_gaps
 
@@ -51,11 +55,15 @@ class Polynomial(Model):
         integrate: Put an integrator, 1/(1 − q⁻¹), in the noise.
         skip: Leave out at least this many first rows, or (first, last) rows, so that models of
             different orders are scored on the same ones.
+        initial: The state of C and F before each record. It is "zero"; or "estimate"; or "auto",
+            which estimates it if the data show a transient.
     """
 
     space: ParameterSpace
     structure: Structure = eqx.field(static=True)
     automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+    initial: str = eqx.field(static=True, default="zero")
+    _estimated: Int[Array, ""] | None = None  # a fit's choice: at most so many states a record
 
     def __init__(
         self,
@@ -69,7 +77,10 @@ class Polynomial(Model):
         offset: bool = False,
         integrate: bool = False,
         skip: PerInput = 0,
+        initial: str = "auto",
     ) -> None:
+        require_choice("initial", initial, ("auto", "zero", "estimate"))
+        self.initial = initial
         self.structure = make_structure(na, nb, nc, nd, nf, nk, offset, integrate, skip)
         self.space, self.automatic = ParameterSpace(self.structure.blank()), True
 
@@ -140,18 +151,19 @@ class Polynomial(Model):
         if not is_traced(lengths):
             lost = sum(self.structure.margins)
             rows = sum(int(np.sum(np.maximum(np.asarray(n) - lost, 0))) for n in lengths)
-            if rows < len(self.space.names):
+            states = self.structure._predictor_states if self.initial == "estimate" else 0
+            needed = len(self.space.names) + states * records.count
+            if rows < needed:
                 raise InputError(
-                    f"These orders leave {plural(rows, 'row')} to estimate {len(self.space.names)} "
+                    f"These orders leave {plural(rows, 'row')} to estimate {needed} "
                     "parameters from. Lower the orders or the delay."
                 )
 
     def started_for(self, records: Records, active: Array | None = None) -> Self:
         if not self.automatic:
             return self
-        flags = jnp.ones(len(self.space.names)) if active is None else 1.0 * active
-        mask = self.space.tree(flags, 0.0)
-        start = automatic_start(self.structure, records, mask)
+        states = self._estimated_states(records, False) if self.initial == "estimate" else 0
+        start = automatic_start(self.structure, records, self._mask(active), states)
         # On data without noise the variance runs to this bound, and not on into rounding error.
         peaks = records.map(lambda record: jnp.max(jnp.abs(equations.output(record))))
         size = jnp.max(jnp.concatenate(peaks))
@@ -159,6 +171,69 @@ class Polynomial(Model):
         model = self.starting_at(start | {"variance": jnp.maximum(start["variance"], least)})
         lower = jnp.asarray(self.space.lower).at[-1].set(least)
         return eqx.tree_at(lambda m: m.space.lower, model, lower)
+
+    def _mask(self, active: Array | None) -> Params:
+        """Arranged like the parameters: 1 for those that are free and `active`."""
+        flags = jnp.ones(len(self.space.names)) if active is None else 1.0 * active
+        return self.space.tree(flags, 0.0)
+
+    def _poles(self, active: Array | None, simulation: bool = False) -> Int[Array, ""]:
+        """How many of its free responses the model has with only the `active` parameters."""
+        mask = self._mask(active)
+        return jnp.sum(jnp.concatenate([mask["a" if simulation else "c"], *mask["f"]])).astype(int)
+
+    def _candidate(self, active: Array) -> Self:
+        """This model, estimating no more states than it has with only the `active` parameters."""
+        return (
+            replaced(self, _estimated=self._poles(active)) if self.initial == "estimate" else self
+        )
+
+    def _state_size(self, records: Records, simulation: bool) -> int:
+        s = self.structure
+        return s._simulator_states if simulation else s._predictor_states
+
+    def _estimated_states(self, records: Records, simulation: bool) -> Count:
+        size = self._state_size(records, simulation)
+        if self._estimated is None or not size:
+            return size if self.initial == "estimate" else 0
+        return array_module(self._estimated).minimum(self._estimated, size)
+
+    @property
+    def _start_is_estimated(self) -> bool:
+        if self._estimated is None:
+            return self.initial == "estimate" and self.structure._predictor_states > 0
+        return bool(self._estimated)
+
+    @property
+    def _has_own_start(self) -> bool:
+        return False
+
+    def _openings(
+        self, records: Records, simulation: bool, active: Array | None = None
+    ) -> Openings | None:
+        if self.initial != "auto" or not self._state_size(records, simulation):
+            return None
+        s, mask, extra = self.structure, self._mask(active), self._poles(active, simulation)
+        every = jnp.array(max(s._simulator_states, s._predictor_states))
+        usual = replaced(self, _estimated=jnp.array(0))
+        other = replaced(self, _estimated=every if active is None else extra)
+        start = restarted(s, records, self.params, mask, other._estimated_states(records, False))
+        start["variance"] = jnp.maximum(start["variance"], self.space.lower[-1])
+        excused = partial(_cost_of_margin, usual, records) if s.nc and not simulation else None
+        return Openings(usual, other.starting_at(start), extra * records.count, extra > 0, excused)
+
+    def _innovations(self, params: Params, records: Records) -> list[Residuals]:
+        def of_record(record: Record) -> Residuals:
+            e = equations.errors(self.structure, params, record)[:, None]
+            used = self.structure.used(len(e), record.length)[:, None]
+            return Residuals(e, jnp.full((len(e), 1, 1), params["variance"]), used)
+
+        return records.map(of_record)
+
+    def _expected(self, params: Params, records: Records, simulation: bool) -> list[Prediction]:
+        if simulation:
+            return _each_record(self, params, records, equations.simulated)
+        return _each_record(self, params, records, equations.predicted, (1,))
 
     def starting_at(self, params: PyTree) -> Self:
         require_plain(params)
@@ -200,17 +275,7 @@ class Polynomial(Model):
         return count_rows(self.structure, records)
 
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
-        def residuals(free: Float[Array, " k"]) -> list[Residuals]:
-            p = self.space.tree(free)
-
-            def of_record(record: Record) -> Residuals:
-                e = equations.errors(self.structure, p, record)[:, None]
-                used = self.structure.used(len(e), record.length)[:, None]
-                return Residuals(e, jnp.full((len(e), 1, 1), p["variance"]), used)
-
-            return records.map(of_record)
-
-        return gaussian_sensitivity(residuals, free)
+        return innovation_sensitivity(self, free, records)
 
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
@@ -276,10 +341,20 @@ def _with_arrays(params: PyTree) -> PyTree:
 
 
 def _loglik(model: Polynomial, params: Params, records: Records) -> Float[Array, ""]:
-    squares = equations.squared_errors(model.structure, params, records)
+    states = model._estimated_states(records, False)
+    squares = equations.squared_errors(model.structure, params, records, states)
     variance = params["variance"]
     total = -(squares / variance + model.n_obs(records) * jnp.log(2 * jnp.pi * variance)) / 2
     return or_impossible(total)
+
+
+def _cost_of_margin(model: Polynomial, records: Records, free: Float[Array, " k"]) -> Array:
+    """The log-likelihood that records from rest lose because their first errors are taken as 0."""
+    s, p = model.structure, model.space.tree(free)
+    lost = equations.squared_errors(s, p, records) - equations.squared_errors_from_rest(
+        s, p, records
+    )
+    return jnp.fmax(lost, 0) / (2 * p["variance"])
 
 
 def _each_record(

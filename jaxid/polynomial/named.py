@@ -1,4 +1,4 @@
-"""The named cases of `Polynomial`. Each also takes its `offset`, `integrate` and `skip`."""
+"""The named cases of `Polynomial`. Each takes its `offset`, `integrate`, `skip` and `initial`."""
 
 from typing import Any
 

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,11 +19,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.core.arrays import is_traced
+from jaxid.core.coordinates import Vector
 from jaxid.core.errors import InputError, require_choice, require_count, suggest
 from jaxid.core.fitting import fit
 from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import holding
+from jaxid.core.minimise import Minimum, Objective, holding
 from jaxid.core.minimiser import start_and_bounds
+from jaxid.core.model import Model
+from jaxid.core.openings import best_opening
 from jaxid.core.records import DataLike, Records, as_records
 from jaxid.core.result import Fit
 from jaxid.core.status import Status
@@ -105,8 +109,8 @@ def select_order(
     model.check_data(records)
     orders = _candidates(model, ranges)
     active = np.array([_active(model, dict(candidate)) for candidate in orders])
-    loglik, status, n_obs = _fit_all(model, records.rounded(), active)
-    aic, bic = (-2 * loglik + penalty * active.sum(axis=1) for penalty in (2, jnp.log(n_obs)))
+    loglik, status, dof = _fit_all(model, records.rounded(), active)
+    aic, bic = (-2 * loglik + penalty * dof for penalty in (2, jnp.log(model.n_obs(records))))
     found = OrderSearch(loglik, aic, bic, status, None, orders, criterion)
     if is_traced(found):
         return found
@@ -181,12 +185,28 @@ def _with_orders(model: Polynomial | ARIMA, orders: dict[str, Any]) -> Polynomia
 def _fit_all(
     model: Polynomial | ARIMA, records: Records, active: Bool[Array, "candidates k"]
 ) -> Any:
+    """Each candidate's log-likelihood, status and number of estimated values."""
     method = MaximumLikelihood(max_iterations=500)
-    objective = method.constrained(model, records)
 
-    def one(active: Bool[Array, " k"]) -> tuple[Array, Array]:
-        start, bounds = start_and_bounds(model.started_for(records, active))
-        found = method.minimise(holding(objective, start, ~active), start, bounds, None)
-        return -found.value, found.status
+    def one(active: Bool[Array, " k"]) -> tuple[Array, Array, Array]:
+        own = model._candidate(active) if isinstance(model, Polynomial) else model
+        started: Model = own.started_for(records, active)
+        start, bounds = start_and_bounds(started)
 
-    return *lax.map(one, active), objective.n_obs
+        def objective(model: Model) -> Objective:
+            return holding(method.constrained(model, records), start, ~active)
+
+        def search(objective: Objective, _: Model, start: Vector) -> Minimum:
+            return method.minimise(objective, start, bounds, None)
+
+        if isinstance(started, Polynomial) and (
+            either := started._openings(records, False, active)
+        ):
+            errors = partial(method._residuals_at, records=records)
+            started, found = best_opening(either, objective, search, errors)
+        else:
+            found = search(objective(started), started, start)
+        states = records.count * started._estimated_states(records, False)
+        return -found.value, found.status, jnp.sum(active) + states
+
+    return lax.map(one, active)

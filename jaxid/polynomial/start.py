@@ -7,6 +7,7 @@ and is 0 for those that are held at 0.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxid.core import dense
 from jaxid.core.criteria import total
 from jaxid.core.records import Record, Records
 from jaxid.core.small import outer
+from jaxid.core.transient import Count, is_none, pseudo_inverse
 from jaxid.polynomial import equations
 from jaxid.polynomial.filters import divide, lagged, multiply, stabilised, weighted
 from jaxid.polynomial.regression import channels, count_rows, design
@@ -53,13 +55,14 @@ def _long_arx(s: Structure, records: Records) -> tuple[Structure, Params]:
     return long, params | {"offset": jnp.sum(offset)}
 
 
-def automatic_start(s: Structure, records: Records, active: Params) -> Params:
+def _past_noise(long: Structure, rough: Params, count: int, record: Record) -> Array:
+    return lagged(equations.errors(long, rough, record), 1, count)
+
+
+def automatic_start(s: Structure, records: Records, active: Params, states: Count = 0) -> Params:
     """Stable and invertible parameters, near the optimum if the structure suits the data."""
     long, rough = _long_arx(s, records)
-    constant = jnp.ones(int(s.offset))
-
-    def past_noise(record: Record) -> Array:
-        return lagged(equations.errors(long, rough, record), 1, s.nc)
+    constant, past_noise = jnp.ones(int(s.offset)), partial(_past_noise, long, rough, s.nc)
 
     def extended(record: Record) -> Array:
         return jnp.hstack([past_noise(record), design(s, record)])
@@ -71,20 +74,51 @@ def automatic_start(s: Structure, records: Records, active: Params) -> Params:
     for j in np.flatnonzero(s.nf).tolist():
         p["f"][j], p["b"][j] = _path(s, records, rough, p["a"], active, j)
 
+    return _with_noise(s, records, p, active, past_noise, states)
+
+
+def restarted(s: Structure, records: Records, p: Params, active: Params, states: Count) -> Params:
+    """The same A, B and F, with the offset and the noise that remain once transients are out."""
+    past_noise = partial(_past_noise, *_long_arx(s, records), s.nc)
+    return _with_noise(s, records, p, active, past_noise, states)
+
+
+def _with_noise(
+    s: Structure,
+    records: Records,
+    p: Params,
+    active: Params,
+    past_noise: Callable[[Record], Array],
+    states: Count,
+) -> Params:
+    """The offset, C, D and the variance, from what the paths leave of the output."""
+    p = dict(p)
+
+    def settled(record: Record, series: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
+        """Without the free responses of F, which would pass for an offset or for slow noise."""
+        if is_none(states) or not any(s.nf):
+            return series
+        first = s.margins[0] - s.nd - s.integrate
+        basis = equations.free_responses(equations.path_denominator(p), first, len(series))
+        basis = jnp.where(record.real[None], basis, 0)
+        return series - basis.T @ (pseudo_inverse(basis) @ series)
+
     def level(record: Record) -> Array:
-        return jnp.stack([jnp.ones(len(record.data)), equations.disturbance(s, p, record)], axis=1)
+        v = equations.disturbance(s, p, record)
+        return settled(record, jnp.stack([jnp.ones(len(v)), v], axis=1))
 
     if s.offset and any(s.nf):
-        p["offset"] += _regress(s, records, level, [constant])[0][0]
+        p["offset"] += _regress(s, records, level, [jnp.ones(1)])[0][0]
 
     def coloured(record: Record) -> Array:
-        v = multiply(-jnp.ones(int(s.integrate)), equations.disturbance(s, p, record))
+        v = settled(record, equations.disturbance(s, p, record)[:, None])[:, 0]
+        v = multiply(-jnp.ones(int(s.integrate)), v)
         return jnp.hstack([past_noise(record), -lagged(v, 1, s.nd), v[:, None]])
 
     if s.nd or (s.nc and any(s.nf)):
         p["c"], p["d"] = _regress(s, records, coloured, [active["c"], active["d"]])
     p["c"], p["d"] = stabilised(p["c"]), stabilised(p["d"])
-    variance = equations.squared_errors(s, p, records) / count_rows(s, records)
+    variance = equations.squared_errors(s, p, records, states) / count_rows(s, records)
     return p | {"variance": jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.25)}
 
 

@@ -50,6 +50,17 @@ class Structure:
         return max(first, self.skip[0]), max(self.lead, self.skip[1])
 
     @property
+    def _predictor_states(self) -> int:
+        """Those of C and of each F. The first rows stand in for the past of A, B and D."""
+        return self.nc + sum(self.nf)
+
+    @property
+    def _simulator_states(self) -> int:
+        """Those of A and of each F, and any more that hold earlier inputs."""
+        delayed = (k + b - 1 - f for b, f, k in zip(self.nb, self.nf, self.nk, strict=True) if b)
+        return sum(self.nf) + max([self.na, *delayed])
+
+    @property
     def is_arx(self) -> bool:
         return not (self.nc or self.nd or any(self.nf))
 

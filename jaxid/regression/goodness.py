@@ -106,6 +106,7 @@ def goodness_of_fit(fit: Fit, data: DataLike) -> Goodness:
     On data that were not fitted, the parameters cost no degrees of freedom.
     """
     fit.require_single("goodness_of_fit")
+    data = fit._matched(data)
     records = fit.model.records(data)
     model = require_regression(fit.model, "goodness_of_fit").shaped_for(records)
     model.check_values(records)

@@ -62,7 +62,7 @@ def model_spectra(fit: Fit, data: DataLike, *, ax: Any = None) -> Figure:
 
     The nonparametric estimate takes each input alone, from the longest record.
     """
-    record, parts = max(as_list(data), key=len), signal_and_noise(fit, data)
+    record, parts = max(as_list(fit._matched(data)), key=len), signal_and_noise(fit, data)
     u, y = np.asarray(record.u), np.asarray(record.y)[:, 0]
     usable = len(y) >= 32 and not (np.isnan(y).any() or is_constant(y))
     inputs = [j for j in range(u.shape[1]) if usable and not is_constant(u[:, j])]

@@ -24,7 +24,7 @@ from jaxid.report.style import BLUE, GREY, INK, PALETTE, Z95, label, legend, nam
 def _table(fit: Fit, data: DataLike) -> tuple[Regression, Data, np.ndarray, np.ndarray]:
     """The model, a record for its names, and the inputs and outputs of the measured rows."""
     fit.require_single("A plot")
-    records = shared_levels(as_list(data))
+    records = shared_levels(as_list(fit._matched(data)))
     model = require_regression(fit.model, "This plot").shaped_for(fit.model.records(records))
     u, y = np.vstack([r.u for r in records]), np.vstack([r.y for r in records])[:, 0]
     return model, records[0], u[~np.isnan(y)], y[~np.isnan(y)]

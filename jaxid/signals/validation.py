@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxid.core.arrays import array_module, is_traced
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.judging import judged
 from jaxid.core.model import Check, Prediction
 from jaxid.core.records import DataLike, as_list, as_records
 from jaxid.core.result import Fit
@@ -21,6 +22,11 @@ from jaxid.signals.portmanteau import chi_square, pair_counts, standard_scores
 from jaxid.signals.series import is_constant
 
 _FEWEST = 25  # residuals for a test
+
+STARTS = {
+    "estimate": "The model runs from an initial state that is estimated from these data.",
+    "model": "The model runs from its own start.",
+}
 
 
 class Correlogram(NamedTuple):
@@ -40,11 +46,13 @@ class Validation(Summarised):
             for a plain figure or a test that could not be made.
         fit_percent: Each output's fit %, `(ny,)`, by horizon. The key None is the simulation.
         correlograms: What the residual tests saw.
+        initial: "estimate" if the model ran from an estimated initial state, or else "model".
     """
 
     checks: tuple[Check, ...]
     fit_percent: dict[int | None, np.ndarray]
     correlograms: tuple[Correlogram, ...]
+    initial: str = "model"
 
     @property
     def ok(self) -> bool:
@@ -54,11 +62,18 @@ class Validation(Summarised):
     def summary(self) -> Table:
         """A row for each check, with its verdict."""
         rows = [[c.name, c.value, c.dof, c.p, c.verdict] for c in self.checks]
-        return Table(["check", "value", "dof", "p", "verdict"], rows)
+        notes = [STARTS[self.initial]] if self.fit_percent else []
+        return Table(["check", "value", "dof", "p", "verdict"], rows, notes)
 
 
 def validate(
-    fit: Fit, data: DataLike, horizon: int = 1, lags: int | None = None, level: float = 0.05
+    fit: Fit,
+    data: DataLike,
+    horizon: int = 1,
+    lags: int | None = None,
+    level: float = 0.05,
+    *,
+    initial: str = "auto",
 ) -> Validation:
     """Fit %, tests of the residuals, and the model's own checks of its poles and zeros.
 
@@ -68,6 +83,8 @@ def validate(
         horizon: Of the predictions whose fit % is given beside the simulation's.
         lags: Of the tests; by default 20, or fewer for short data.
         level: A test fails if its p-value is below this.
+        initial: Each record starts as the "model" does, or from the state that best follows it
+            ("estimate"). "auto" estimates it, but a grey box keeps its own on the fitted data.
     """
     fit.require_single("validate")
     if is_traced((fit, data)):
@@ -76,12 +93,14 @@ def validate(
         raise InputError(f"This fit has no model to validate. {fit.message}")
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, as 0.05 does, not {level!r}.")
-    records, horizon = as_list(data), require_count("horizon", horizon)
+    horizon = require_count("horizon", horizon)
+    records, estimated = judged(fit, data, False, initial)
     if not fit.model.dynamic:
         return Validation(tuple(fit.model.checks(fit, records)), {}, ())
     predictions: dict[int | None, list[Prediction]] = {horizon: fit.predict(records, horizon)}
     if records[0].inputs:
-        predictions[None] = fit.simulate(records)
+        simulated = judged(fit, data, True, initial)
+        predictions[None], estimated = fit.simulate(simulated.records), simulated.estimated
     percent = {ahead: _fit_percent(records, found) for ahead, found in predictions.items()}
     checks = [
         _percent_check(name, ahead, float(value))
@@ -90,8 +109,9 @@ def validate(
     ]
     count = sum(int(np.sum(record.observed)) for record in records) // len(records[0].outputs)
     lags = usual_lags(count) if lags is None else require_count("lags", lags)
-    tests, correlograms = _residual_tests(fit, records, lags, level)
-    return Validation((*checks, *tests, *fit.model.checks(fit, records)), percent, correlograms)
+    tests, correlograms = _residual_tests(fit, fit._matched(records), lags, level)
+    checks += [*tests, *fit.model.checks(fit, as_list(fit._matched(data)))]
+    return Validation(tuple(checks), percent, correlograms, "estimate" if estimated else "model")
 
 
 def _fit_percent(records: list[Data], predictions: list[Prediction]) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxid.core import fitting, limits
 from jaxid.core.data import Data
 from jaxid.core.errors import FitWarning, InputError, require_count
 from jaxid.core.model import Method, Model
+from jaxid.core.node import replaced
 from jaxid.core.records import DataLike, Record, Records, as_list
 from jaxid.core.result import Fit
 from jaxid.trials.devices import Batching
@@ -88,13 +89,14 @@ def simulate_and_fit(
     drawn = as_list(system.sample(system.params, data, sample_key))
     pairs = zip(drawn, as_list(data), strict=True)
     gapped = [new.with_outputs(jnp.where(old.observed, new.y, jnp.nan)) for new, old in pairs]
-    return fitting.fit(model, gapped, method, fit_key)
+    return fitting.fit(model, [replaced(d, _state=None) for d in gapped], method, fit_key)
 
 
 def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings: Any) -> Study:
     """A parametric bootstrap: refit `n` samples of the fitted model, starting at its estimates.
 
-    The samples have the times, inputs and gaps of `data`. `settings` are those of `monte_carlo`.
+    The samples have the times, inputs and gaps of `data`, and any initial state that the fit
+    estimated. `settings` are those of `monte_carlo`.
     The estimates are the study's truth, and its `interval()` is the percentile interval.
     `results` is a batch of fits, in which each array is `(n, ...)`.
     """
@@ -113,7 +115,8 @@ def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings
         )
         warnings.warn(message, FitWarning, stacklevel=2)
     model = fit.model.starting_at(fit.params)
-    trial = partial(simulate_and_fit, model, model, fit.method, as_list(data))
+    records = as_list(fit._started(fit._matched(data), None, simulation=True))
+    trial = partial(simulate_and_fit, model, model, fit.method, records)
     defaults: dict[str, Any] = {"truth": fit.params}
     if not model.dynamic and int(fit.n_obs) <= 1000:  # too little work to loop over
         defaults |= {"batching": "vmap", "chunk": min(require_count("n", n), 500)}

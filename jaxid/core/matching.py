@@ -1,0 +1,82 @@
+"""Data with their channels in the order of a fit's, and results back in the order of the data's."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxid.core.arrays import on_host, real_array
+from jaxid.core.channels import places
+from jaxid.core.data import Data, default_names
+from jaxid.core.node import replaced
+from jaxid.core.records import DataLike, as_list
+
+
+class Matching(NamedTuple):
+    """Where each of a fit's channels stands among the data's. None if they are in its order."""
+
+    outputs: list[int] | None
+    inputs: list[int] | None
+
+    @staticmethod
+    def of(data: Data, outputs: Sequence[str], inputs: Sequence[str] | None) -> "Matching":
+        """`inputs` is None for a model that looks them up by name itself."""
+        own = None if inputs is None else _order("input", "u", data.inputs, inputs)
+        return Matching(_order("output", "y", data.outputs, outputs), own)
+
+    def inverse(self) -> "Matching":
+        """From the fit's order to the data's, without any channels that the fit lacks."""
+        return Matching(*(None if x is None else np.argsort(x).tolist() for x in self))
+
+    def data(self, data: DataLike) -> Any:
+        """One record or a list, with these channels."""
+        if self == (None, None):
+            return data
+        records = [self._record(record) for record in as_list(data)]
+        return records[0] if isinstance(data, Data) else records
+
+    def by_output(self, results: Any) -> Any:
+        """Any pytree whose arrays have the outputs along their last axis."""
+        return _columns(results, self.outputs)
+
+    def future(self, name: str, value: Any) -> Any:
+        """A forecast's argument. An array has the data's channels; a frame will go by its names."""
+        order = {"u": self.inputs, "sigma": self.outputs}.get(name)
+        if order is None or value is None or hasattr(value, "columns"):
+            return value
+        array = real_array(name, value)
+        has_channels = array.ndim and (array.ndim == 2 or len(order) > 1)
+        return _columns(array, order) if has_channels and array.shape[-1] > max(order) else value
+
+    def _record(self, data: Data) -> Data:
+        outputs, inputs = (
+            names if order is None else tuple(names[i] for i in order)
+            for names, order in zip((data.outputs, data.inputs), self, strict=True)
+        )
+        return replaced(
+            data,
+            **_columns({"y": data.y, "deviation": data.deviation}, self.outputs),
+            **_columns({name: getattr(data, name) for name in _BY_INPUT}, self.inputs),
+            outputs=outputs,
+            inputs=inputs,
+            levels=tuple(pair for pair in data.levels if pair[0] in inputs),
+            units=tuple(pair for pair in data.units if pair[0] in ("time", *outputs, *inputs)),
+        )
+
+
+_BY_INPUT = "u", "input_before", "_preceding"
+
+
+def _columns(tree: Any, order: list[int] | None) -> Any:
+    if order is None:
+        return tree
+    return jax.tree.map(lambda x: on_host(lambda _, x: x[..., np.array(order)], x), tree)
+
+
+def _order(role: str, letter: str, given: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+    named = tuple(wanted) != default_names(letter, len(wanted)) and set(wanted) <= set(given)
+    if len(given) != len(wanted) and not named:
+        return None  # the model says what it lacks
+    order = places(role, given, wanted)
+    return None if order == list(range(len(given))) else order
