@@ -13,8 +13,8 @@ STORABLE: dict[str, Any] = {}
 def storable(thing: T) -> T:
     """Register a dataclass, a named tuple or a function.
 
-    Its name and its fields' names become part of the file format. Any change raises the format's
-    number in `io/archive.py`. A new field needs a default, and other changes a migration there.
+    Its name and its fields' names become part of the file format. A new field needs a default,
+    and other changes a step in `io/migration.py`, as does a new array in a trial's result.
     """
     name = thing.__name__  # type: ignore[attr-defined]
     assert name not in STORABLE, name

@@ -20,10 +20,12 @@ from jaxid.core.node import replaced
 from jaxid.core.result import Fit
 from jaxid.core.stored import STORABLE
 from jaxid.io.encoding import ForeignModel, decode, encode
+from jaxid.io.finished import checkpoint_folders, finished_trials
+from jaxid.io.migration import FORMAT
 from jaxid.io.text import read_bytes
+from jaxid.io.unstructured import STORED
 from jaxid.io.writing import write_file
 
-FORMAT = 1
 _INDEX = "jaxid.json"
 _SAVED = ("Fit", "Selection", "OrderSearch", "Study", "Preparation")
 
@@ -55,19 +57,23 @@ def save(result: Any, path: str | PathLike[str]) -> None:
 
 
 def load(path: str | PathLike[str], model: Model | None = None) -> Any:
-    """What `save` stored. No code in the file is run.
+    """What `save` stored, or a checkpoint's finished trials. No code in the file is run.
 
     Args:
-        path: The file, or the folder of a `jaxid run`.
+        path: The file, the folder of a `jaxid run`, or a study's checkpoint.
         model: The user's own model that was fitted. Without it such a fit has all its numbers,
             but cannot simulate or predict. Built-in models need none.
     """
-    path = _stored_at(path)
-    result = _read(path)[0]
+    path = _as_path(path)
+    unsaved = path.is_dir() and not _stored_at(path).exists()
+    folders = checkpoint_folders(path) if unsaved else []
+    result = finished_trials(folders) if folders else _read(_stored_at(path))[0]
     if model is None:
         return result
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxid model, not {type(model).__name__}.")
+    if folders and isinstance(result.results, dict) and STORED in result.results:
+        raise InputError(f"{path} has format 1, which keeps no models. Load it without model.")
     problems: list[str | None] = []
 
     def joined(part: Any) -> Any:
@@ -122,7 +128,7 @@ def _read(path: Path) -> tuple[Any, Any]:
         files = (archive.read(f"{number}.npy") for number in range(len(archive.namelist()) - 1))
         arrays = [np.load(io.BytesIO(content), allow_pickle=False) for content in files]
         result, preparation = (
-            decode(x, arrays) for x in (index["result"], index.get("preparation"))
+            decode(x, arrays, index["format"]) for x in (index["result"], index.get("preparation"))
         )
         if type(result).__name__ not in _SAVED:
             raise TypeError("it holds no result")

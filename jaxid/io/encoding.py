@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxid.core.model import Method, Model
-from jaxid.core.params import Layout, ParameterSpace
+from jaxid.core.params import Layout, ParameterSpace, leaf_name
 from jaxid.core.stored import STORABLE, Absent, storable
+from jaxid.io.migration import upgraded
 
 
 @storable
@@ -88,27 +89,34 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return encode(ForeignMethod(name), arrays)
     # A user's own container of results is kept as a dict.
     has_arrays = any(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(value))
+    if fields is None and has_arrays and not callable(value):
+        fields = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
     return encode(fields if fields is not None and has_arrays else Absent(name), arrays)
 
 
-def decode(node: Any, arrays: Any) -> Any:
-    """The inverse of `encode`. Anything unexpected raises KeyError, TypeError or ValueError."""
+def decode(node: Any, arrays: Any, written: int) -> Any:
+    """The inverse of `encode`, for a file of the format `written`.
+
+    Anything unexpected raises KeyError, TypeError or ValueError.
+    """
     if not isinstance(node, dict):
         return node
     if "class" in node:
-        stored = STORABLE[node["class"]]
-        return _build(stored, {k: decode(v, arrays) for k, v in node["fields"].items()})
+        fields = {k: decode(v, arrays, written) for k, v in node["fields"].items()}
+        return build(node["class"], fields, written)
     ((kind, content),) = node.items()
     if kind in ("array", "numpy"):
         return jnp.asarray(arrays[content]) if kind == "array" else arrays[content][()]
     if kind == "key":
-        return jax.random.wrap_key_data(decode(content, arrays))
+        return jax.random.wrap_key_data(decode(content, arrays, written))
     if kind in ("float", "function"):
         return float(content) if kind == "float" else STORABLE[content]
     if kind in ("dict", "ordered"):
-        pairs = ((decode(key, arrays), decode(value, arrays)) for key, value in content)
+        pairs = (
+            (decode(key, arrays, written), decode(value, arrays, written)) for key, value in content
+        )
         return dict(pairs) if kind == "dict" else OrderedDict(pairs)
-    items = [decode(item, arrays) for item in content]
+    items = [decode(item, arrays, written) for item in content]
     if kind != "layout":
         return {"list": list, "tuple": tuple}[kind](items)
     # Parameters in a user's own classes come back by name, until the model is given.
@@ -117,7 +125,10 @@ def decode(node: Any, arrays: Any) -> Any:
     return Layout(jax.tree.structure(tree), (None,) * len(leaves), leaves, free)
 
 
-def _build(kind: Any, fields: dict[str, Any]) -> Any:
+def build(name: str, fields: dict[str, Any], written: int) -> Any:
+    """Today's form of a class that had this name and these fields in the format `written`."""
+    name, fields = upgraded(name, fields, written)
+    kind = STORABLE[name]
     if issubclass(kind, tuple):
         return kind(**fields)
     built = object.__new__(kind)

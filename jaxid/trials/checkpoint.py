@@ -1,9 +1,6 @@
-"""Finished chunks on disk: `study.json`, and `trials-FIRST-END.npz` for each chunk."""
+"""A folder of finished chunks, and whether they are this study's."""
 
-import json
-import re
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,14 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxid.core.errors import InputError
-from jaxid.io.writing import json_bytes, npz_bytes, write_files
+from jaxid.io import chunks
+from jaxid.io.chunks import MANIFEST, PROGRAM, RECORDS, SOFTWARE
+from jaxid.io.migration import FORMAT
+from jaxid.io.writing import json_bytes, write_files
 from jaxid.trials.devices import Chunk
 from jaxid.trials.program import Traced, digest
-
-FORMAT = 1
-_MANIFEST = "study.json"
 
 
 @cache
@@ -33,64 +31,61 @@ def _software() -> str:
 class Checkpoint:
     """A folder that belongs to one study. Opening another study's raises `InputError`.
 
-    Attributes:
-        verified: False if other software wrote the folder. Fingerprints cannot be compared then,
-            so the caller repeats some stored trials.
+    The manifest and whole chunks are never written again, so each chunk names its own writer.
     """
 
     def __init__(
         self, folder: Path, traced: Traced, argument: Any, identity: dict[str, Any]
     ) -> None:
-        self.folder, self.shapes = folder, traced.shapes
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(traced.result)]
-        leaves = [[p, list(s.shape), s.dtype.name] for p, s in zip(paths, self.shapes, strict=True)]
-        identity = {**identity, "result": leaves}
-        own = {"software": _software(), "model, data or method": traced.fingerprint(argument)}
-        stored = self._manifest()
-        if stored is None:
-            stored = {"format": FORMAT, **identity, **own}
-            write_files(folder, {_MANIFEST: json_bytes(stored)})
-        self.verified = stored.get("software") == own["software"]
-        for name, value in (identity | own if self.verified else identity).items():
-            if stored.get(name) != value:
+        self.folder, self.leaves = folder, chunks.described(traced.result)
+        self.writer = {SOFTWARE: _software(), PROGRAM: traced.fingerprint(argument)}
+        manifest = chunks.read_manifest(folder)
+        if manifest is None:
+            manifest = {"format": FORMAT, **identity, "result": self.leaves, **self.writer}
+            write_files(folder, {MANIFEST: json_bytes(manifest)})
+        self.manifest = manifest
+        for name, value in identity.items():
+            if manifest.get(name) != value:
                 raise self.refusal(name)
+        self._accepted(manifest, chunks.no_trials(manifest["result"]))
 
     def refusal(self, difference: str) -> InputError:
+        whole = self.folder.parent if RECORDS in self.manifest else self.folder
         return InputError(
-            f"The checkpoint in {self.folder} is of a study with another {difference}. Name "
-            "another folder, or delete this one to start again."
+            f"The checkpoint in {self.folder} is of a study with another {difference}. "
+            f"jid.load({str(whole)!r}) opens its finished trials. To start again, name another "
+            "folder or delete this one."
         )
 
-    def _manifest(self) -> dict[str, Any] | None:
-        path = self.folder / _MANIFEST
-        if not path.exists():
-            if any(self.folder.glob("trials-*.npz")):
-                raise InputError(f"{path} is missing, so the trials beside it cannot be trusted.")
-            return None
+    def load(self, n: int) -> Iterator[tuple[range, Chunk, str | None]]:
+        """The stored results of the first `n` trials. A damaged chunk is left out.
+
+        With each comes its writer if that is other software. Fingerprints cannot be compared
+        then, so the caller repeats some of those trials.
+        """
+        for span, path in chunks.chunk_files(self.folder):
+            stored = chunks.read_chunk(path, span, self.manifest) if span.start < n else None
+            if stored is not None:
+                chunk = self._accepted(stored.header, stored.leaves)
+                software = str(stored.header.get(SOFTWARE))
+                yield (
+                    range(span.start, min(span.stop, n)),
+                    [leaf[: n - span.start] for leaf in chunk],
+                    None if software == self.writer[SOFTWARE] else software,
+                )
+
+    def store(self, span: range, results: PyTree, numbers: Sequence[int] | None) -> None:
+        """Keep these trials. `numbers` are those of all the folder's rows, if not 0, 1, …"""
+        own = {} if numbers is None else {"numbers": numbers[span.start : span.stop]}
+        chunks.write_chunk(self.folder, span, results, self.writer | own)
+
+    def _accepted(self, header: dict[str, Any], leaves: dict[str, np.ndarray]) -> Chunk:
+        """Stored leaves as this study's, unless they or the writer show another study."""
         try:
-            stored = json.loads(path.read_bytes())
-            newer = stored["format"] > FORMAT
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is damaged. Delete its folder to start again.") from None
-        if newer:
-            raise InputError(f"{path} was written by a newer jaxid. Upgrade to resume it.")
-        return stored
-
-    def load(self, n: int) -> Iterator[tuple[range, Chunk]]:
-        """The stored results of the first `n` trials. A damaged chunk is left out."""
-        for path in sorted(self.folder.glob("trials-*.npz")):
-            name = re.fullmatch(r"trials-(\d+)-(\d+)", path.stem)
-            first, end = map(int, name.groups()) if name else (n, n)
-            if first >= n:
-                continue
-            try:
-                with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                    chunk = [archive[str(i)] for i in range(len(self.shapes))]
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                continue
-            if [leaf.shape for leaf in chunk] == [(end - first, *s.shape) for s in self.shapes]:
-                yield range(first, min(end, n)), [leaf[: n - first] for leaf in chunk]
-
-    def store(self, span: range, chunk: Chunk) -> None:
-        content = npz_bytes({str(i): leaf for i, leaf in enumerate(chunk)})
-        write_files(self.folder, {f"trials-{span.start:09}-{span.stop:09}.npz": content})
+            chunk = chunks.arranged(leaves, header["format"], self.leaves)
+        except LookupError as misfit:
+            raise self.refusal(f"result: {misfit}") from None
+        comparable = header.get(SOFTWARE) == self.writer[SOFTWARE]
+        if comparable and header.get(PROGRAM) != self.writer[PROGRAM]:
+            raise self.refusal(PROGRAM)
+        return chunk

@@ -1,6 +1,7 @@
 """Apply a function to many arguments: in chunks, anywhere, resumably."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,13 +16,13 @@ from jaxtyping import PyTree
 from jaxid.core import limits
 from jaxid.core.errors import InputError, require_choice, require_count
 from jaxid.core.progress import bar
+from jaxid.trials.agreement import alike
 from jaxid.trials.checkpoint import Checkpoint
 from jaxid.trials.cluster import Cluster
 from jaxid.trials.devices import Batching, Chunk, Plan, Runner, take
 from jaxid.trials.program import trace
-from jaxid.trials.quantities import alike
 
-# Stored trials to repeat when other software wrote the checkpoint.
+# Stored trials to repeat for each other software that wrote to the checkpoint.
 _REPEATED = 8
 
 
@@ -47,9 +48,16 @@ class Engine:
             raise InputError(f"checkpoint must be a folder's path, not {self.checkpoint!r}.")
 
     def map(
-        self, function: Callable[[PyTree], PyTree], arguments: PyTree, identity: dict[str, Any]
+        self,
+        function: Callable[[PyTree], PyTree],
+        arguments: PyTree,
+        identity: dict[str, Any],
+        numbers: Sequence[int] | None = None,
     ) -> PyTree:
-        """`function` of each row of `arguments`, stacked. A checkpoint must share `identity`."""
+        """`function` of each row of `arguments`, stacked. A checkpoint must share `identity`.
+
+        `numbers` are the rows' places in the whole study, if this is a part of one.
+        """
         n = len(jax.tree.leaves(arguments)[0])
         first = jax.tree.map(lambda leaf: leaf[0], arguments)
         traced = trace(function, first)
@@ -74,10 +82,13 @@ class Engine:
         disk = None
         if self.checkpoint is not None:
             disk = Checkpoint(Path(self.checkpoint).expanduser(), traced, first, identity)
-            for span, chunk in disk.load(n):
+            unverified: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(n, bool))
+            for span, chunk, other_software in disk.load(n):
                 keep(span, chunk)
-            if not disk.verified and done.any():
-                span = next(_spans(done, _REPEATED))
+                if other_software is not None:
+                    unverified[other_software][span.start : span.stop] = True
+            for written in unverified.values():
+                span = next(_spans(written, _REPEATED))
                 ((_, again),) = workers().run(arguments, [span])
                 if not alike(build(again), build(take(results, span))):
                     raise disk.refusal(
@@ -90,7 +101,7 @@ class Engine:
                 with closing(workers().run(arguments, spans)) as finished:  # type: ignore[type-var]
                     for span, chunk in finished:
                         if disk is not None:
-                            disk.store(span, chunk)
+                            disk.store(span, build(chunk), numbers)
                         keep(span, chunk)
                         advance(len(span))
         return build(results)

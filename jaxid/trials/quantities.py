@@ -1,15 +1,19 @@
 """The named numbers in the stacked results of a study."""
 
 import re
+from dataclasses import fields
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxid.core.data import Data
 from jaxid.core.derived import Derived
 from jaxid.core.errors import InputError, suggest
+from jaxid.core.node import replaced
 from jaxid.core.params import entry_names, leaf_name
+from jaxid.core.prediction import Prediction
 from jaxid.core.result import Fit
 
 
@@ -23,8 +27,18 @@ class Quantity(NamedTuple):
     interval: tuple[np.ndarray, np.ndarray] | None = None  # each trial's own, at 95%
 
 
-def _parts(results: PyTree) -> list[tuple[tuple, object]]:
+def _public(part: object) -> object:
+    """Without our own bookkeeping, in which NaN is no failure."""
+    if not isinstance(part, Data | Prediction):
+        return part
+    private = (f.name for f in fields(part) if f.name[0] == "_" and not f.metadata.get("static"))
+    return replaced(part, **dict.fromkeys(private))
+
+
+def summarised_parts(results: PyTree) -> list[tuple[tuple, object]]:
     """What is summarised: everything but the entries whose names start with an underscore."""
+    whole = Data | Prediction | Fit | Derived
+    results = jax.tree.map(_public, results, is_leaf=lambda x: isinstance(x, whole))
     parts = jax.tree.leaves_with_path(results, is_leaf=lambda x: isinstance(x, Fit | Derived))
     return [part for part in parts if not leaf_name(part[0]).startswith("_")] or parts
 
@@ -46,7 +60,7 @@ def causes(results: PyTree) -> np.ndarray:
     """Why each trial failed, or "": the status of its first failed fit, or else "non_finite"."""
     finite = np.all([np.isfinite(q.values) for q in quantities(results).values()], axis=0)
     found = np.where(finite, "", "non_finite")
-    for _, part in reversed(_parts(results)):
+    for _, part in reversed(summarised_parts(results)):
         if isinstance(part, Fit):
             found = np.where(part.ok, found, part.status)
     return found
@@ -54,7 +68,7 @@ def causes(results: PyTree) -> np.ndarray:
 
 def quantities(results: PyTree) -> dict[str, Quantity]:
     """Every free parameter of every fit, every derived value and every plain number, by name."""
-    parts, found = _parts(results), {}
+    parts, found = summarised_parts(results), {}
     fits = [part for _, part in parts if isinstance(part, Fit)]
     # Nothing says which fit a plain number came from, so it counts only if all are ok.
     all_ok = np.all([fit.ok for fit in fits], axis=0)
@@ -91,7 +105,7 @@ def true_values(truth: PyTree, results: PyTree) -> dict[str, float]:
     given = {name: float(values[0]) for name, values in _columns(batch, "value").items()}
     loose, found = {plain(name): value for name, value in given.items()}, quantities(results)
     known = [name for full, q in found.items() for name in (full, q.own_name)]
-    fits = [part for _, part in _parts(results) if isinstance(part, Fit)]
+    fits = [part for _, part in summarised_parts(results) if isinstance(part, Fit)]
     known += [name for fit in fits for name in fit.model.space.layout.names]
     for name in given:
         if plain(name) not in map(plain, known):
@@ -101,17 +115,3 @@ def true_values(truth: PyTree, results: PyTree) -> dict[str, float]:
         for name, q in found.items()
     }
     return {name: value for name, value in matches.items() if value is not None}
-
-
-def alike(first: PyTree, second: PyTree) -> bool:
-    """Whether two sets of results agree as far as an optimiser's tolerance allows."""
-    for a, b in zip(quantities(first).values(), quantities(second).values(), strict=True):
-        spread = 0 if a.stderr is None else np.nan_to_num(a.stderr)
-        slack = 1e-7 * np.abs(a.values) + 1e-3 * spread
-        if (a.usable != b.usable).any() or (np.abs(a.values - b.values) > slack)[a.usable].any():
-            return False
-        if a.stderr is not None and b.stderr is not None:
-            errors = a.stderr[a.usable], b.stderr[a.usable]
-            if not np.allclose(*errors, rtol=1e-4, atol=0, equal_nan=True):
-                return False
-    return True

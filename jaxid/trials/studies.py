@@ -19,6 +19,7 @@ from jaxid.core.errors import FitWarning, InputError, require_count
 from jaxid.core.model import Method, Model
 from jaxid.core.records import DataLike, Record, Records, as_list
 from jaxid.core.result import Fit
+from jaxid.io.chunks import RECORDS
 from jaxid.trials.devices import Batching
 from jaxid.trials.engine import Engine
 from jaxid.trials.program import digest, trace
@@ -132,19 +133,30 @@ def fit_each(
     method = fitting.chosen_method(model, method)
     engine = Engine(**settings)
     records = model.records(data)
-    function = partial(_fit_record, model.shaped_for(records), method, _seed_data(seed))
-    identity = {"seed": int(seed), "set of records": digest(records)}
+    named = as_list(data)[0]
+    function = partial(_fit_record, model.shaped_for(records), method, named, _seed_data(seed))
+    identity = {"seed": int(seed), RECORDS: _records_digest(records)}
     parts = []
     for place, (stack, members) in enumerate(zip(records.stacks, records.members, strict=True)):
         as_rows = np.asarray if len(members) > 1 else lambda x: np.asarray(x)[None]
         rows = jax.tree.map(as_rows, stack)
         folder = None if engine.checkpoint is None else Path(engine.checkpoint, f"group-{place}")
-        parts.append(replace(engine, checkpoint=folder).map(function, rows, identity))
+        parts.append(replace(engine, checkpoint=folder).map(function, rows, identity, members))
     order = np.argsort(np.concatenate(records.members))
     fits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-    return Study(fits.named_like(as_list(data)[0]), truth)
+    return Study(fits, truth)
 
 
-def _fit_record(model: Model, method: Method, seed: np.ndarray, record: Record) -> Fit:
+def _records_digest(records: Records) -> str:
+    """Checkpoints hold this, so it lists its arrays: a new field of `Data` must not change it."""
+    arrays = []
+    for data, length, index in records.stacks:
+        clock = data.clock.t, data.clock.intervals, data.clock.slots
+        arrays.append((data.y, data.u, clock, data.deviation, length, index, data.input_before))
+    return digest(arrays)
+
+
+def _fit_record(model: Model, method: Method, named: Data, seed: np.ndarray, record: Record) -> Fit:
     alone = Records((record._replace(index=0 * record.index),), ((0,),))
-    return _numbered(lambda key: fitting.fit(model, alone, method, key), seed, record.index)
+    fit = _numbered(lambda key: fitting.fit(model, alone, method, key), seed, record.index)
+    return fit.named_like(named)

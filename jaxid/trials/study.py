@@ -1,7 +1,7 @@
 """The results of many trials, and what they say about an estimator."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +33,8 @@ class Study(Summarised):
 
     results: PyTree
     truth: PyTree = None
+    # Of trials from a checkpoint, which may have gaps.
+    _numbers: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def n(self) -> int:
@@ -70,6 +72,8 @@ class Study(Summarised):
             rows.append([name, *map(cells.get, columns)])
         failed = ", ".join(f"{count} {cause}" for cause, count in self.failures.items())
         notes = [f"{plural(self.n, 'trial')}; failed: {failed or 'none'}."]
+        if self._numbers is not None and (gaps := int(self._numbers[-1]) + 1 - self.n):
+            notes.append(f"The checkpoint lacks {plural(gaps, 'trial')} before its last.")
         return Table(["quantity", *columns], rows, [*notes, "± is the Monte Carlo standard error."])
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -92,7 +96,7 @@ class Study(Summarised):
             columns[name] = quantity.values
             if quantity.stderr is not None:
                 columns[f"{name} stderr"] = quantity.stderr
-        frame = pd.DataFrame(columns).rename_axis("trial")
+        frame = pd.DataFrame(columns, self._numbers).rename_axis("trial")
         frame.insert(len(columns), "status", self.status, allow_duplicates=True)
         return frame
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxid as jid
 from experiments import insulin
-from jaxid.io.archive import FORMAT
+from jaxid.io.migration import FORMAT
 from jaxid.io.writing import json_bytes
 
 FOLDER = Path(__file__).parent / "stored"
@@ -52,6 +52,7 @@ KINDS = {
         None,
     ),
     "arima": (lambda: jid.fit(jid.ARIMA(1, 0, 0), jid.Data(SERIES.y)), jid.Data(SERIES.y), None),
+    "output_error": (lambda: jid.fit(jid.OE(1, 1, 1), SERIES), SERIES, None),
     "recursive": (lambda: jid.fit(jid.ARX(1, 2), SERIES, jid.Recursive()), SERIES, None),
     "selection": (lambda: jid.select_arx(SERIES, 2, [(0, 5)]), SERIES, None),
     "order_search": (lambda: jid.select_order(jid.ARX(2, 2), SERIES), SERIES, None),
@@ -80,6 +81,8 @@ def numbers(result):
 
 
 if __name__ == "__main__":
+    if (FOLDER / str(FORMAT)).exists():
+        raise SystemExit(f"The files of format {FORMAT} exist. Add a step to io/migration.py.")
     expected = {}
     for name, (make, data, _) in KINDS.items():
         jid.save(result := make(), FOLDER / str(FORMAT) / f"{name}.jaxid")

@@ -15,6 +15,7 @@ import pytest
 
 import jaxid as jid
 from jaxid.core.node import replaced
+from jaxid.io.migration import FORMAT
 from tests.io.stored_results import COUNTS, FOLDER, KINDS, numbers, own_regression, trial
 from tests.io.test_forms import mutated
 
@@ -82,7 +83,7 @@ def test_a_users_classes_and_optimiser_are_not_needed_for_the_numbers(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 1', '"format": 2', "Upgrade"),
+        ('"format": 1', f'"format": {FORMAT + 1}', "Upgrade"),
         ('"class": "Scoring"', '"class": "Popen"', "damaged.*Popen"),
     ],
 )

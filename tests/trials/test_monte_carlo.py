@@ -12,6 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxid as jid
+from jaxid.io.migration import FORMAT
+from jaxid.trials import checkpoint
 from jaxid.trials.devices import Plan, Runner
 from jaxid.trials.program import trace
 from tests.trials.test_studies import trial
@@ -115,15 +117,18 @@ def test_a_checkpoint_of_another_study_is_refused(tmp_path):
     assert stored(tmp_path) == before
 
 
-def test_after_an_upgrade_stored_trials_are_repeated_to_tell_the_study(tmp_path):
+def test_after_an_upgrade_stored_trials_are_repeated_to_tell_the_study(tmp_path, monkeypatch):
     jid.monte_carlo(draw, 5, checkpoint=tmp_path)
+    monkeypatch.setattr(checkpoint, "_software", lambda: "newer")
     manifest = tmp_path / "study.json"
-    older = json.loads(manifest.read_text()) | {"software": "older", "model, data or method": "0"}
-    manifest.write_text(json.dumps(older))
+    older = json.loads(manifest.read_text())
     with pytest.raises(jid.InputError, match="another model"):
         jid.monte_carlo(shifted(np.full(3, 1e-3)), 10, checkpoint=tmp_path)
     same(jid.monte_carlo(draw, 10, checkpoint=tmp_path).results, by_hand(10))
-    for text, message in [(json.dumps(older | {"format": 2}), "newer jaxid"), ("{", "damaged")]:
+    for text, message in [
+        (json.dumps(older | {"format": FORMAT + 1}), "newer jaxid"),
+        ("{", "damaged"),
+    ]:
         manifest.write_text(text)
         with pytest.raises(jid.InputError, match=message):
             jid.monte_carlo(draw, 10, checkpoint=tmp_path)
