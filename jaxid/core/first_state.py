@@ -24,6 +24,7 @@ class Openings(NamedTuple):
     other: Any
     extra: Count  # how many more values the other estimates
     differ: Bool[Array, ""] | bool = True  # on these records
+    only_precision: bool = False  # is at stake, so an unfinished search for the other is dropped
     # Given the usual estimates: how much of the other's gain in log-likelihood is no evidence.
     excused: Callable[[Float[Array, " k"]], Float[Array, ""]] | None = None
 

@@ -1,6 +1,7 @@
 """Choosing between two accounts of how the records begin, by a likelihood-ratio test."""
 
 from collections.abc import Callable
+from enum import IntEnum
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -17,7 +18,12 @@ from jaxid.core.minimise import Minimum, Objective
 from jaxid.core.model import Model
 from jaxid.core.records import rounded_length
 from jaxid.core.small import matvec
+from jaxid.core.status import Status
 from jaxid.core.transient import Count
+
+ObjectiveOf = Callable[[Model], Objective]
+Search = Callable[[Objective, Model, Vector], Minimum]  # from a start
+ErrorsOf = Callable[[Model, Vector], list[Residuals]]
 
 # The share of records that begin as usual, and are taken not to. Missing a transient at this
 # level moves the estimates by about their standard errors at worst.
@@ -27,10 +33,22 @@ _FALSE_ALARMS = 1e-3
 _MARGIN = 2.0
 
 
+class _Turn(IntEnum):
+    """The searches, in their order."""
+
+    USUAL = 0
+    # The other model from its own start, if the two differ there. The usual estimates will not do
+    # alone: they may have bent to absorb the difference.
+    FROM_START = 1
+    FROM_USUAL = 2  # the other model from the usual estimates, if a Newton step there is promising
+    DONE = 3
+
+
 class _Searched(NamedTuple):
-    count: Int[Array, ""]
+    turn: Int[Array, ""]
     usual: Minimum
-    latest: Minimum
+    other: Minimum
+    other_at_usual: Float[Array, ""]  # the other's loss at the usual estimates
 
 
 def critical_value(extra: Count) -> Float[Array, ""]:
@@ -41,62 +59,68 @@ def critical_value(extra: Count) -> Float[Array, ""]:
 
 
 def best_opening(
-    openings: Openings,
-    objective: Callable[[Model], Objective],
-    search: Callable[[Objective, Model, Vector], Minimum],
-    errors: Callable[[Model, Vector], list[Residuals]],
+    openings: Openings, objective: ObjectiveOf, search: Search, errors: ErrorsOf
 ) -> tuple[Model, Minimum]:
-    """The usual model and its minimum, or the other's if the data clearly favour it.
-
-    The two searches are turns of one loop, so that they are compiled once.
-    """
+    """The usual model and its minimum, or the other's if the data clearly favour it."""
     usual, other = openings.usual, openings.other
-    needed = critical_value(openings.extra)
-
-    def start_of(model: Model) -> Vector:
-        return model.space.free(model.space.start)
-
-    def other_start(found: Minimum) -> tuple[Vector, Array]:
-        """The better of two starts, and the least distance that is worth searching from it."""
-        starts = jnp.stack([found.x, start_of(other)])
-        losses = jnp.nan_to_num(lax.map(objective(other).loss, starts), nan=jnp.inf)
-        missing = needed - 2 * (found.value - jnp.min(losses))
-        return starts[jnp.argmin(losses)], jnp.sqrt(jnp.maximum(missing, 0) / _MARGIN)
-
-    @jax.jit
-    def minimum(model: Model, start: Vector, least_distance: Array) -> Minimum:
-        return search(objective(model)._replace(least_distance=least_distance), model, start)
-
-    def turn(state: _Searched) -> _Searched:
-        first = state.count == 0
-        start = lax.cond(first, lambda _: own_start, other_start, state.usual)
-        found = minimum(choose(first, usual, other), *start)
-        return _Searched(state.count + 1, choose(first, found, state.usual), found)
-
-    def unfinished(state: _Searched) -> Bool[Array, ""]:
-        second = (state.count == 1) & openings.differ & jnp.isfinite(state.usual.value)
-        return (state.count == 0) | second
-
-    own_start = start_of(usual), jnp.zeros(())
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(minimum, usual, *own_start))
-    _, kept, rival = lax.while_loop(unfinished, turn, _Searched(jnp.array(0), blank, blank))
+    needed, loss = critical_value(openings.extra), objective(usual)
+    kept, rival = _minima(openings, objective, search)
     gain = kept.value - rival.value
     if openings.excused is not None:
         gain -= openings.excused(kept.x)
 
-    def is_clear() -> Bool[Array, ""]:
-        def whitened(is_other: Array) -> list[Array]:
-            parts = errors(*choose(is_other, (other, rival.x), (usual, kept.x)))
-            return [matvec(whitener(part), part.value) for part in parts]
+    def whitened(is_other: Array) -> list[Array]:
+        parts = errors(*choose(is_other, (other, rival.x), (usual, kept.x)))
+        return [matvec(whitener(part), part.value) for part in parts]
 
-        loss = objective(usual)
+    def is_clear() -> Bool[Array, ""]:
         colour = _colour(lax.map(whitened, jnp.array([False, True])), loss.n_obs)
         # Bartlett's correction keeps the level of the test on short records.
         rows = loss.n_obs - (len(kept.x) - loss.redundancy) - openings.extra / 2
         return rows * jnp.log1p(jnp.expm1(2 * gain / loss.n_obs) / colour) > needed
 
-    clear = lax.cond(2 * gain > needed, is_clear, lambda: jnp.array(False))
+    usable = (rival.status == Status.CONVERGED) | (not openings.only_precision)
+    clear = lax.cond(usable & (2 * gain > needed), is_clear, lambda: jnp.array(False))
     return choose(clear, (other, rival), (usual, kept))
+
+
+def _minima(openings: Openings, objective: ObjectiveOf, search: Search) -> tuple[Minimum, Minimum]:
+    """Of both models. The searches are turns of one loop, so that they are compiled once."""
+    usual, other, needed = openings.usual, openings.other, critical_value(openings.extra)
+    starts = [model.space.free(model.space.start) for model in (usual, other)]
+
+    @jax.jit
+    def minimum(model: Model, start: Vector, least_distance: Array) -> Minimum:
+        return search(objective(model)._replace(least_distance=least_distance), model, start)
+
+    def loss(given: tuple[Array, Vector]) -> Float[Array, ""]:
+        return objective(choose(given[0], other, usual)).loss(given[1])
+
+    def after_usual(state: _Searched, found: Minimum) -> _Searched:
+        points = jnp.array([False, True, True]), jnp.stack([starts[1], starts[1], found.x])
+        usual_at_start, other_at_start, other_at_usual = lax.map(loss, points)
+        visible = 2 * (usual_at_start - other_at_start) > needed
+        turn = jnp.where(visible, _Turn.FROM_START, _Turn.FROM_USUAL)
+        turn = jnp.where(openings.differ & jnp.isfinite(found.value), turn, _Turn.DONE)
+        return _Searched(turn, found, found, other_at_usual)
+
+    def after_other(state: _Searched, found: Minimum) -> _Searched:
+        best = choose(found.value < state.other.value, found, state.other)
+        return state._replace(turn=state.turn + 1, other=best)
+
+    def take_turn(state: _Searched) -> _Searched:
+        goal = jnp.minimum(state.usual.value - needed / 2, state.other.value)
+        promising = jnp.sqrt(2 * jnp.fmax(state.other_at_usual - goal, 0) / _MARGIN)
+        start = jnp.stack([*starts, state.usual.x])[state.turn]
+        first, last = state.turn == _Turn.USUAL, state.turn == _Turn.FROM_USUAL
+        found = minimum(choose(first, usual, other), start, jnp.where(last, promising, 0))
+        return lax.cond(first, after_usual, after_other, state, found)
+
+    zero = jnp.zeros(())
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(minimum, usual, starts[0], zero))
+    state = _Searched(jnp.array(_Turn.USUAL.value), blank, blank, zero)
+    state = lax.while_loop(lambda state: state.turn < _Turn.DONE, take_turn, state)
+    return state.usual, state.other
 
 
 def _colour(stacks: list[Float[Array, "2 records ... rows ny"]], n_obs: Array) -> Float[Array, ""]:

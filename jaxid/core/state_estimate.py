@@ -40,8 +40,8 @@ def with_estimated_state(
     size = model.shaped_for(records)._state_size(records, simulation)
     if not size:
         return data
-    count = np.array(size) if count is None else array_module(count).asarray(count)
-    stacks = model.compiled(_best_states, params, records, count, simulation=simulation)
+    most = array_module(count).asarray(size if count is None else count)
+    stacks = model.compiled(_best_states, params, records, most, simulation=simulation)
     states = {
         index: array_module(stack).asarray(stack)[place]
         for stack, members in zip(stacks, records.members, strict=True)

@@ -96,7 +96,9 @@ def _known_variance(data: Data, n: int) -> Float[Array, "... m m"]:
     return diagonal_matrix(jnp.pad(sigma**2, [(0, 0)] * (sigma.ndim - 1) + [(0, n)]))
 
 
-def _about(before: Float[Array, " nu"], matrices: Matrices, record: Record) -> tuple:
+def _about(
+    before: Float[Array, " nu"], matrices: Matrices, record: Record
+) -> tuple[Matrices, Record]:
     """The same system with the input from `before` the record as a bias. The rest starts at 0."""
 
     def bias(own: Array | None, gain: Array) -> Array:

@@ -66,8 +66,8 @@ class LinearModel(Model):
     space: ParameterSpace
     form: Form = eqx.field(static=True)
     # A fit's choices: so many states a record are estimated, and the first input held before it.
-    _estimated: Int[Array, ""] | None = None
-    _held: Bool[Array, ""] | None = None
+    _estimated: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    _held: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     code: ClassVar[tuple[str, ...]] = ("function",)
     settings: ClassVar[tuple[str, ...]] = ("form",)
@@ -214,9 +214,8 @@ class LinearModel(Model):
         if not delayed:
             return None
         usual, other = (replaced(self, _held=jnp.array(held)) for held in (False, True))
-        inputs = (records.map(lambda r, m=m: m._input_before(r.data)) for m in (usual, other))
-        differ = jnp.any(jnp.not_equal(*map(jnp.concatenate, inputs)))
-        return Openings(usual, other, 0, differ)
+        differ = records.map(lambda r: usual._input_before(r.data) != other._input_before(r.data))
+        return Openings(usual, other, 0, jnp.any(jnp.concatenate(differ)))
 
     def _opening_warning(self) -> str:
         if self._held:

@@ -220,7 +220,9 @@ class Polynomial(Model):
         start = restarted(s, records, self.params, mask, other._estimated_states(records, False))
         start["variance"] = jnp.maximum(start["variance"], self.space.lower[-1])
         excused = partial(_cost_of_margin, usual, records) if s.nc and not simulation else None
-        return Openings(usual, other.starting_at(start), extra * records.count, extra > 0, excused)
+        noise_alone = not (simulation or any(s.nf))  # C's state is a few earlier errors
+        other = other.starting_at(start)
+        return Openings(usual, other, extra * records.count, extra > 0, noise_alone, excused)
 
     def _innovations(self, params: Params, records: Records) -> list[Residuals]:
         def of_record(record: Record) -> Residuals:
