@@ -76,6 +76,7 @@ class ModelSection(Section):
     nk: Whole | list[Whole] | None = None
     integrate: bool = False
     skip: Index | Pair = 0
+    initial: Literal["auto", "zero", "estimate"] = "auto"
     p: Index | None = None
     d: Index | None = None
     q: Index | None = None
@@ -122,7 +123,7 @@ class ModelSection(Section):
                 and getattr(self, key) is None
             ):
                 raise ValueError(f"{self.kind!r} needs {key}")
-        return [*keys, *(["offset", "integrate", "skip"] if "options" in keys else [])]
+        return [*keys, *(["offset", "integrate", "skip", "initial"] if "options" in keys else [])]
 
     def arguments(self) -> dict[str, Any]:
         """What was given for the model of this `kind`."""

@@ -63,25 +63,38 @@ def best_opening(
 ) -> tuple[Model, Minimum]:
     """The usual model and its minimum, or the other's if the data clearly favour it."""
     usual, other = openings.usual, openings.other
-    needed, loss = critical_value(openings.extra), objective(usual)
     kept, rival = _minima(openings, objective, search)
     gain = kept.value - rival.value
     if openings.excused is not None:
         gain -= openings.excused(kept.x)
+    if openings.only_precision:
+        gain = jnp.where(rival.status == Status.CONVERGED, gain, 0)
+    clear = favours_other(openings, kept.x, rival.x, gain, errors, objective(usual).n_obs)
+    return choose(clear, (other, rival), (usual, kept))
+
+
+def favours_other(
+    openings: Openings,
+    usual: Vector,
+    other: Vector,
+    gain: Float[Array, ""],
+    errors: ErrorsOf,
+    n_obs: Int[Array, ""],
+) -> Bool[Array, ""]:
+    """Whether the other model's `gain` in log-likelihood, at these estimates, is beyond chance."""
+    needed = critical_value(openings.extra)
 
     def whitened(is_other: Array) -> list[Array]:
-        parts = errors(*choose(is_other, (other, rival.x), (usual, kept.x)))
+        parts = errors(*choose(is_other, (openings.other, other), (openings.usual, usual)))
         return [matvec(whitener(part), part.value) for part in parts]
 
     def is_clear() -> Bool[Array, ""]:
-        colour = _colour(lax.map(whitened, jnp.array([False, True])), loss.n_obs)
+        colour = _colour(lax.map(whitened, jnp.array([False, True])), n_obs)
         # Bartlett's correction keeps the level of the test on short records.
-        rows = loss.n_obs - (len(kept.x) - loss.redundancy) - openings.extra / 2
-        return rows * jnp.log1p(jnp.expm1(2 * gain / loss.n_obs) / colour) > needed
+        rows = n_obs - (len(usual) - openings.usual.redundancy) - openings.extra / 2
+        return rows * jnp.log1p(jnp.expm1(2 * gain / n_obs) / colour) > needed
 
-    usable = (rival.status == Status.CONVERGED) | (not openings.only_precision)
-    clear = lax.cond(usable & (2 * gain > needed), is_clear, lambda: jnp.array(False))
-    return choose(clear, (other, rival), (usual, kept))
+    return lax.cond(2 * gain > needed, is_clear, lambda: jnp.array(False))
 
 
 def _minima(openings: Openings, objective: ObjectiveOf, search: Search) -> tuple[Minimum, Minimum]:

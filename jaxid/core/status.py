@@ -17,6 +17,7 @@ class Status(IntEnum):
     EM_UNFINISHED = 8
     TOO_NOISY = 9
     NO_FINITE_ESTIMATE = 10
+    NOT_AT_REST = 11
 
 
 EXPLANATIONS = {
@@ -54,6 +55,10 @@ EXPLANATIONS = {
         "No finite estimate exists: the fit improves for ever as it drives the expected values of "
         "some zero counts to 0. Fix a parameter, use a simpler curve, or add conditions that "
         "give counts."
+    ),
+    Status.NOT_AT_REST: (
+        "The data begin with a long transient, which biases the recursive estimates. Use "
+        "jid.MaximumLikelihood, which estimates the initial state."
     ),
     Status.TOO_NOISY: (
         "The particle likelihood is too noisy here to confirm a maximum or give standard errors. "

@@ -8,15 +8,17 @@ from jaxid.core.errors import require_choice
 from jaxid.io.reading import read
 
 _MINUTES = {"time": "min"}
+_SECONDS = {"time": "s"}
 _COUNTS: dict[str, Any] = {"outputs": "count", "inputs": ["dose", "concentration"]}
 _TABLES: dict[str, dict[str, Any]] = {
     "insulin": {"outputs": "y", "inputs": "u", "time": "t", "sigma": "sd", "units": _MINUTES},
     "plaques": {"outputs": "mean", "inputs": ["dilution", "plates"]},
     "e_coli": _COUNTS | {"units": {"dose": "4,000 rad"}},
     "stem_cells": _COUNTS | {"units": {"dose": "Gy"}},
-    "heart_rate": {"outputs": "HR", "inputs": ["ILV", "ABP"], "dt": 2 / 3, "units": {"time": "s"}},
+    "heart_rate": {"outputs": "HR", "inputs": ["ILV", "ABP"], "dt": 2 / 3, "units": _SECONDS},
     "pressure_flow": {"outputs": "flow", "inputs": "pressure", "dt": 1 / 240, "units": _MINUTES},
     "population": {"outputs": "count", "time": "year", "units": {"time": "year"}},
+    "step_test": {"outputs": "temperature", "inputs": "valve", "time": "time", "units": _SECONDS},
 }
 
 
@@ -29,7 +31,7 @@ def path(name: str) -> Path:
 def load(name: str) -> Data:
     """A table as `Data`.
 
-    "insulin", "plaques", "e_coli" and "stem_cells" were measured. "heart_rate", "pressure_flow"
-    and "population" are simulated.
+    "insulin", "plaques", "e_coli" and "stem_cells" were measured. "heart_rate", "pressure_flow",
+    "population" and "step_test" are simulated.
     """
     return read(path(name), **_TABLES[name])

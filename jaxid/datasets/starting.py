@@ -9,6 +9,7 @@ from jaxid.io.writing import write_files
 
 STARTERS = {
     "insulin": "A linear model of your own, fitted to plasma insulin",
+    "step_test": "Gain, time constant and dead time, from a step test",
     "selection": "The orders and delays of an ARX model",
     "particle_em": "A nonlinear model of your own, by particle EM",
     "survival": "A survival curve through colony counts",

@@ -1,6 +1,7 @@
 """`Recursive`: the parameter filter as a method, in repeated passes or on live data."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,14 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxid.core.arrays import is_traced, real_array
+from jaxid.core.coordinates import Vector
 from jaxid.core.errors import InputError, require_count
+from jaxid.core.first_state import Openings
 from jaxid.core.history import History
+from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Method
+from jaxid.core.node import replaced
+from jaxid.core.openings import favours_other
 from jaxid.core.records import Records
 from jaxid.core.result import Fit, make_fit
 from jaxid.core.small import diagonal_matrix
@@ -28,6 +34,9 @@ from jaxid.polynomial.structure import Structure
 
 # The prior's standard deviation, in units in which the output and the inputs have size 1.
 _PRIOR = 10.0
+
+# The default schedule discounts about this many of a pass's first rows.
+_FORGOTTEN = 200
 
 
 @storable
@@ -139,7 +148,10 @@ class Recursive(Method):
         return self.estimate(model, records, key)  # as in IDENT, it starts from zeros
 
     def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
-        t, rows, real, fresh = _in_sequence(_require_polynomial(model).structure, records)
+        model = replaced(_require_polynomial(model), _estimated=None)
+        if model._estimated_states(records, False):
+            raise InputError('Recursive cannot take initial="estimate". Use jid.MaximumLikelihood.')
+        t, rows, real, fresh = _in_sequence(model.structure, records)
         size = jnp.sqrt(jnp.sum(real[:, None] * rows**2, axis=0) / jnp.sum(real))
         steps = jnp.where(real & ~fresh, rows[:, 0] - delayed(rows[:, 0], 1), 0)
         variance = jnp.sum(steps**2) / jnp.sum(real)  # of the naive predictor, whatever the level
@@ -172,18 +184,34 @@ class Recursive(Method):
         settled = (limit == 1) | (moved <= self.tolerance)
         status = jnp.where(settled, Status.CONVERGED, Status.ITERATION_LIMIT)
         status = jnp.where(unknown.any(), Status.INSEPARABLE, status)
+        estimates = jnp.append(state.estimates, state.variance)
+        if limit > 1 and model.initial == "auto" and any(model.structure.nf):
+            lasting = _has_lasting_transient(model, estimates, records)
+            status = jnp.where(lasting, Status.NOT_AT_REST, status)
         covariance = block_diag(state.covariance, errors[-1] ** 2)
         return make_fit(
             model,
             self,
             records,
-            estimates=jnp.append(state.estimates, state.variance),
+            estimates=estimates,
             uncertainty=Uncertainty(covariance, diagonal_matrix(1.0 * unknown), errors, unknown),
             loglik=loglik,
             history=Tracked(done, losses, t, *rows_seen),
             status_code=jnp.where(jnp.isfinite(loglik), status, Status.NON_FINITE_START),
             distance=jnp.where(limit == 1, 0, moved),
         )
+
+
+def _has_lasting_transient(model: Polynomial, free: Vector, records: Records) -> Bool[Array, ""]:
+    """Whether the errors hold a transient beyond the first rows, which each pass forgets."""
+    s, forgotten = model.structure, min(_FORGOTTEN, records.longest // 4)
+    later = replaced(model, structure=replace(s, skip=(max(s.skip[0], forgotten), s.skip[1])))
+    usual, other = (replaced(later, _estimated=jnp.array(n)) for n in (0, s._predictor_states))
+    params = model.space.tree(free)
+    gain = other.loglik(params, records) - usual.loglik(params, records)
+    openings = Openings(usual, other, s._predictor_states * records.count)
+    errors = partial(MaximumLikelihood()._residuals_at, records=records)
+    return favours_other(openings, free, free, gain, errors, later.n_obs(records))
 
 
 def _require_polynomial(model: Any) -> Polynomial:
