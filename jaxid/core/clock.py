@@ -27,6 +27,23 @@ class Clock(NamedTuple):
         """Spread one entry an interval over the rows. An even clock gives the one entry itself."""
         return table[0] if self.slots is None else table[self.slots]
 
+    def cut(self, rows: slice) -> "Clock":
+        """The clock of a stretch of rows, with the same layout."""
+        xp = array_module(self)
+        t = xp.asarray(self.t)[rows]
+        if self.slots is None:
+            return Clock(t, self.intervals, None)
+        gaps = xp.asarray(self.intervals)[xp.asarray(self.slots)[rows]]
+        return Clock(t, *_table(gaps if len(t) == 1 else xp.append(gaps[:-1], gaps[-2])))
+
+
+def _table(gaps: Any) -> tuple[Any, Any]:
+    """The `intervals` and `slots` for each row's interval."""
+    if is_traced(gaps):
+        return gaps, jnp.arange(len(gaps))
+    distinct, slots = np.unique(gaps, return_inverse=True)
+    return np.pad(distinct, (0, len(gaps) - len(distinct))), slots
+
 
 def make_clock(rows: int, t: Any, dt: Any) -> Clock:
     """The clock of `rows` rows from their times or their spacing; in NumPy if they are known."""
@@ -65,8 +82,7 @@ def _from_times(rows: int, times: Any) -> tuple[Any, Any, Any]:
     if dt is not None:
         return t, np.array([dt]), None
     gaps = np.diff(t)
-    distinct, slots = np.unique(np.append(gaps, gaps[-1]), return_inverse=True)
-    return t, np.pad(distinct, (0, rows - len(distinct))), slots
+    return t, *_table(np.append(gaps, gaps[-1]))
 
 
 def _check_order(t: np.ndarray) -> None:

@@ -4,18 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxid.core import limits
-from jaxid.core.arrays import array_module, first_row, is_traced, on_device, on_host, real_array
+from jaxid.core import arguments, frames, limits
+from jaxid.core.arguments import Numbers as Numbers
+from jaxid.core.arguments import default_names as default_names
+from jaxid.core.arrays import array_module, is_traced, on_device, on_host
+from jaxid.core.calendars import Step
 from jaxid.core.clock import Clock, make_clock
+from jaxid.core.dates import Dates, Stamps, from_dates, pack
 from jaxid.core.errors import InputError, plural, require_choice
 from jaxid.core.node import Node, replaced
+from jaxid.core.rounding import spacing_before_rounding
 from jaxid.core.stored import storable
-
-Numbers = ArrayLike | Sequence[Any]
 
 
 @storable
@@ -23,12 +25,14 @@ class Data(Node):
     """One record: outputs, inputs and times, with time as the first axis.
 
     A list of `Data` is several records of one system. Values are checked where they are known,
-    which is outside `jit` and `vmap`; shapes are always checked.
+    which is outside `jit` and `vmap`; shapes are always checked. pandas and polars objects give
+    their names, and a pandas index pairs the rows and gives their `dates`. `data[a:b]` is a
+    stretch of rows.
 
     Args:
         y: Outputs, `(rows, ny)` or `(rows,)`. NaN marks a missing value.
         u: Inputs, `(rows, nu)` or `(rows,)`. A row's input holds until the next row.
-        t: Increasing times, `(rows,)`.
+        t: Increasing times, `(rows,)`. Dates and durations become seconds from the first row.
         dt: The spacing of even times from 0. With neither `t` nor `dt`, it is 1.
         sigma: Known standard deviations of the measurements: one number, `(ny,)`, or shaped
             like `y`. It may be NaN where `y` is missing.
@@ -55,6 +59,14 @@ class Data(Node):
     _preceding: Float[Array, " nu"] | None = None
     # An estimate to add to a model's own first state, in the model's coordinates.
     _state: Float[Array, " n"] | None = None
+    # The spacing of rows that count as even, though the clock keeps their true intervals.
+    _step: Float[Array, ""] | None = None
+    _dates: Dates | None = None
+    # What a pandas index had against the rows being steps in time. A regression does not mind.
+    _disorder: str = eqx.field(static=True, default="")
+
+    # With `__getitem__` and `__len__`, Python would otherwise take a record for a sequence.
+    __iter__ = __reversed__ = None
 
     def __init__(
         self,
@@ -70,38 +82,64 @@ class Data(Node):
         units: Mapping[str, str] | None = None,
         input_before: Numbers | str | None = None,
     ) -> None:
-        measured = _channels("y", y)
+        sigma = frames.by_channel(sigma, frames.labels(y))
+        input_before = frames.by_channel(input_before, frames.labels(u))
+        y, u, t, sigma, groups, index = arguments.paired_rows(y, u, t, sigma, groups or {})
+        measured = arguments.as_channels("y", y)
         if measured.size == 0:
             raise InputError(f"y is empty, with shape {measured.shape}. Give at least one value.")
         rows = limits.require_at_most("The number of rows", len(measured), limits.ROWS)
-        applied = np.zeros((rows, 0)) if u is None else _channels("u", u)
+        applied = np.zeros((rows, 0)) if u is None else arguments.as_channels("u", u)
         if len(applied) != rows:
             raise InputError(
                 f"u has {plural(len(applied), 'row')} but y has {rows} (shapes {applied.shape} and "
                 f"{measured.shape}). Time is the first axis of both."
             )
-        self.outputs = _names("outputs", outputs, "y", measured.shape[1])
-        self.inputs = _names("inputs", inputs, "u", applied.shape[1])
+        self.outputs, self.inputs = arguments.kept_names(
+            (outputs, inputs), (y, u), (measured.shape[1], applied.shape[1]), list(map(str, groups))
+        )
+        units = arguments.by_own_name(units or {}, self.outputs, self.inputs)
         if not is_traced(measured):
             advice = "Mark a missing value with NaN."
-            _refuse("Output", self.outputs, measured, np.isinf(measured), advice)
+            arguments.refuse_values("Output", self.outputs, measured, np.isinf(measured), advice)
         if not is_traced(applied):
             advice = "Only outputs may be missing: fill it in, or split the record there."
-            _refuse("Input", self.inputs, applied, ~np.isfinite(applied), advice)
+            arguments.refuse_values("Input", self.inputs, applied, ~np.isfinite(applied), advice)
 
-        coded = {str(name): _coded(name, labels, rows) for name, labels in (groups or {}).items()}
+        coded = {
+            str(name): arguments.coded_labels(name, labels, rows) for name, labels in groups.items()
+        }
         if coded:
             names = [*self.inputs, *coded]
-            self.inputs = _names("inputs with groups", names, "u", len(names))
+            self.inputs = arguments.channel_names("inputs with groups", names, "u", len(names))
             applied = array_module(applied).column_stack([applied, *(c for _, c in coded.values())])
         self.levels = tuple((name, levels) for name, (levels, _) in coded.items())
-        for name in units or {}:
+        for name in units:
             require_choice("A name in units", name, ("time", *self.outputs, *self.inputs))
-        self.units = tuple((name, str(unit)) for name, unit in (units or {}).items() if unit)
-        self.y, self.u, self.clock = on_device((measured, applied, make_clock(rows, t, dt)))
-        self.irregular = self.clock.slots is not None and not is_traced(t)
-        self.deviation = None if sigma is None else _deviation(sigma, measured, self.outputs)
-        self.input_before = None if input_before is None else _before(input_before, applied)
+        self.units = tuple((name, str(unit)) for name, unit in units.items() if unit)
+        self.y, self.u = on_device((measured, applied))
+        self._set_times(t, dt, index if index is not None and len(index) == rows else None)
+        self.deviation = (
+            None if sigma is None else arguments.known_deviation(sigma, measured, self.outputs)
+        )
+        self.input_before = (
+            None if input_before is None else arguments.input_level(input_before, applied)
+        )
+
+    def _set_times(self, t: Any, dt: Any, index: Any) -> None:
+        stamps = frames.stamps_of(t)
+        vars(self).update(_timing(len(self), t if stamps is None else stamps.seconds, dt))
+        self._dates, self._disorder = None, ""
+        if stamps is not None:
+            vars(self).update(_calendar_fields(self, stamps, unit=1))
+            if dict(self.units).get("time", "s") != "s":
+                raise InputError("Dates and durations in t count in seconds. Drop time from units.")
+            self.units = tuple((dict(self.units) | {"time": "s"}).items())
+        elif index is not None and (stamps := frames.index_stamps(index)) is not None:
+            vars(self).update(_calendar_fields(self, stamps, unit=0))
+            self._disorder = stamps.disorder(dt is not None) if t is None else ""
+        elif index is not None and t is None and frames.runs_backwards(index):
+            self._disorder = "order"
 
     @property
     def t(self) -> Float[Array, " rows"]:
@@ -110,8 +148,15 @@ class Data(Node):
 
     @property
     def dt(self) -> Float[Array, ""] | None:
-        """The spacing of the rows, or None if they are not evenly spaced."""
+        """The spacing of the rows, or None if they are uneven. A month has its mean length."""
+        if self._step is not None:
+            return self._step
         return self.clock.intervals[..., 0] if self.clock.slots is None else None
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """Each row's local date as `datetime64`, `(rows,)`; None without any, or inside `jit`."""
+        return None if self._dates is None or is_traced(self._dates) else self._dates.values
 
     @property
     def sigma(self) -> Float[Array, "rows ny"] | None:
@@ -128,8 +173,42 @@ class Data(Node):
     def __len__(self) -> int:
         return self.y.shape[-2]
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """To NumPy a record is one object, and no sequence of rows."""
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TypeError("A Data is no array of numbers. Take its y, u or t.")
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def __getitem__(self, rows: slice) -> "Data":
+        """A stretch of rows, which keep their times."""
+        if self.y.ndim != 2:
+            raise InputError("This Data is a batch. Take its rows under jax.vmap.")
+        rows = arguments.stretch(rows, len(self))
+        before, preceding = self.input_before, self._preceding
+        if self.u.shape[1] and rows.start:
+            preceding = _cut(self.u, rows.start - 1)
+            before = None if before is None else preceding
+        elif self.u.shape[1] and preceding is None:
+            preceding = on_device(np.full(self.u.shape[1], np.nan))
+        per_row = self.deviation is not None and len(self.deviation) > 1
+        part = replaced(
+            self,
+            y=_cut(self.y, rows),
+            u=_cut(self.u, rows),
+            clock=on_device(self.clock.cut(rows)),
+            deviation=_cut(self.deviation, rows) if per_row else self.deviation,
+            input_before=before,
+            _preceding=preceding,
+            _state=None,
+            _dates=self._dates and self._dates._replace(parts=_cut(self._dates.parts, rows)),
+        )
+        return _judged_again(part, self, rows) if self.irregular or self._disorder else part
+
     def only(self, output: str) -> "Data":
         """The same record with only this output."""
+        (output,) = arguments.by_own_name({output: None}, self.outputs, ())
         require_choice("output", output, self.outputs)
         column = slice(self.outputs.index(output), self.outputs.index(output) + 1)
         known = None if self.deviation is None else self.deviation[:, column]
@@ -138,42 +217,67 @@ class Data(Node):
 
     def with_outputs(self, y: Numbers) -> "Data":
         """The same times, inputs and sigma with other measurements, of the same shape."""
-        measured = _channels("y", y)
+        measured = arguments.as_channels("y", y)
         if measured.shape != self.y.shape:
             raise InputError(f"The new y has shape {measured.shape}; it must be {self.y.shape}.")
         return replaced(self, y=on_device(measured))
 
 
-def extend(
-    data: Data, steps: int, u: Numbers | None, t: Numbers | None, sigma: Numbers | None
-) -> Data:
-    """`data` followed by `steps` future rows whose outputs are missing."""
-    ny, nu = data.y.shape[1], data.u.shape[1]
-    if u is None and nu:
-        raise InputError(f"A forecast needs the future inputs: give u, of shape {(steps, nu)}.")
-    future = Data(np.full((steps, ny), np.nan), u, t, sigma=sigma)
-    if future.u.shape[1] != nu:
-        raise InputError(f"The future u has shape {future.u.shape}; it must be {(steps, nu)}.")
+def carried(new: Data, old: Data) -> Data:
+    """`new`, which starts where `old` does, with what that knows of its start and its index."""
+    fields = "input_before", "_preceding", "_state", "_disorder"
+    return replaced(new, **{name: getattr(old, name) for name in fields})
 
-    def joined(before: Any, after: Any) -> Any:
-        return array_module((before, after)).concatenate([before, after])
 
-    deviations = [jnp.zeros(d.y.shape) if d.sigma is None else d.sigma for d in (data, future)]
-    known = None if data.sigma is None and sigma is None else joined(*deviations)
-    arguments = joined(data.y, future.y), joined(data.u, future.u)
-    if t is not None:
-        return Data(*arguments, t=joined(data.t, future.t), sigma=known)
+def dated(data: Data, stamps: Stamps, unit: float) -> Data:
+    """With these dates. `unit` is the seconds in a unit of `t`, or 0 if they only label rows."""
+    return replaced(data, **_calendar_fields(data, stamps, unit))
 
-    times, intervals, slots = data.clock
-    last = intervals[0 if slots is None else slots[-1]]
-    times = jnp.concatenate([times, times[-1] + last * jnp.arange(1, steps + 1)])
-    if slots is not None:
-        intervals, slots = jnp.pad(intervals, (0, steps)), jnp.pad(slots, (0, steps), "edge")
-    return replaced(
-        Data(*arguments, sigma=known),
-        clock=Clock(times, intervals, slots),
-        irregular=data.irregular,
-    )
+
+def _calendar_fields(data: Data, stamps: Stamps, unit: float) -> dict[str, Any]:
+    calendar, fields = stamps.calendar(), {}
+    if unit and calendar.step in (Step.MONTHS, Step.WORKDAYS):
+        fields = _stepping(calendar.seconds / unit)
+    elif unit and data.irregular:
+        # The digits that were printed are those of the seconds.
+        seconds = calendar.seconds or spacing_before_rounding(stamps.seconds)
+        fields = _stepping(seconds / unit) if seconds else {}
+    if stamps.dates is None or np.isnat(stamps.dates).any():
+        return fields
+    return fields | {"_dates": pack(stamps.dates, calendar, unit)}
+
+
+def _stepping(dt: float | None) -> dict[str, Any]:
+    """The fields of a record with an uneven clock, whose rows may yet count as `dt` apart."""
+    return {"irregular": dt is None, "_step": None if dt is None else on_device(np.array(dt))}
+
+
+def _timing(rows: int, t: Any, dt: Any) -> dict[str, Any]:
+    clock = make_clock(rows, t, dt)
+    fields = {"clock": on_device(clock), "irregular": False, "_step": None}
+    if clock.slots is None or is_traced(t):
+        return fields
+    return fields | _stepping(spacing_before_rounding(np.asarray(clock.t)))
+
+
+def _cut(array: Any, rows: int | slice) -> Any:
+    return on_host(lambda _, values: values[rows], array)
+
+
+def _judged_again(part: Data, whole: Data, rows: slice) -> Data:
+    """A stretch of an uneven record, which may itself be even."""
+    if is_traced((whole.clock, whole._dates)):
+        return part
+    if whole.irregular:
+        part = replaced(part, **_timing(len(part), np.asarray(whole.t)[rows], None))
+    if whole._dates is None:
+        return part
+    stamps, unit = from_dates(whole._dates.values[rows]), whole._dates.unit
+    if unit:
+        t = np.asarray(whole.t)[rows]
+        stamps = stamps._replace(seconds=(t - t[0]) * unit)
+    disorder = whole._disorder and stamps.disorder(spacing_given=False)
+    return replaced(dated(part, stamps, unit), _disorder=disorder)
 
 
 def subdivided(data: Data, parts: int, interpolate: bool) -> Data:
@@ -185,88 +289,5 @@ def subdivided(data: Data, parts: int, interpolate: bool) -> Data:
     y = np.full((len(t), len(data.outputs)), np.nan)
     u, row = np.asarray(data.u), position.astype(int)
     u = u[row] + interpolate * (position - row)[:, None] * np.diff(u, axis=0, append=u[-1:])[row]
-    return Data(y, u, t, outputs=data.outputs, inputs=data.inputs, units=dict(data.units))
-
-
-def _channels(name: str, value: Numbers) -> Any:
-    array = real_array(name, value)
-    if array.ndim not in (1, 2):
-        raise InputError(
-            f"{name} has shape {array.shape}; it must be (rows,) or (rows, channels). "
-            "Several records are a list of Data."
-        )
-    return array[:, None] if array.ndim == 1 else array
-
-
-def _coded(name: str, labels: Sequence[Any], rows: int) -> tuple[tuple[str, ...], np.ndarray]:
-    """The distinct labels in the order in which they appear, and each row's place among them."""
-    if np.shape(labels) != (rows,):
-        raise InputError(f"Group {name!r} has shape {np.shape(labels)}; it needs {rows} labels.")
-    places: dict[str, int] = {}
-    codes = [places.setdefault(str(label), len(places)) for label in labels]
-    return tuple(places), np.array(codes, float)
-
-
-def default_names(letter: str, count: int) -> tuple[str, ...]:
-    """y for one channel, and y1, y2, … for several."""
-    return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
-
-
-def _names(
-    argument: str, names: str | Sequence[str] | None, letter: str, count: int
-) -> tuple[str, ...]:
-    if names is None:
-        return default_names(letter, count)
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != count:
-        raise InputError(
-            f"{argument} has {plural(len(names), 'name')}, but {letter} has "
-            f"{plural(count, 'channel')}. Time is the first axis."
-        )
-    if len(set(names)) < count:
-        raise InputError(f"{argument} repeats a name: {list(names)}. Give each channel its own.")
-    return names
-
-
-def _refuse(
-    what: str, names: Sequence[str], values: np.ndarray, bad: np.ndarray, advice: str
-) -> None:
-    if bad.any():
-        row, channel = first_row(bad)
-        value = "NaN" if np.isnan(values[row, channel]) else values[row, channel]
-        raise InputError(f"{what} {names[channel]!r} is {value} at row {row} (from 0). {advice}")
-
-
-def _before(given: Numbers | str, u: Any) -> Float[Array, " nu"]:
-    nu = u.shape[1]
-    if not nu:
-        raise InputError("input_before is given, but the data have no input.")
-    if isinstance(given, str):
-        require_choice("input_before", given, ("first",))
-        return on_device(u[0])
-    before = real_array("input_before", given)
-    if before.shape not in ((), (nu,)):
-        raise InputError(
-            f"input_before has shape {before.shape}; it must be one number, or {(nu,)}."
-        )
-    if not is_traced(before) and not np.isfinite(before).all():
-        raise InputError(f"input_before must be finite, not {before}.")
-    return on_device(array_module(before).broadcast_to(before, (nu,)))
-
-
-def _deviation(sigma: Numbers, y: Any, names: Sequence[str]) -> Float[Array, "#rows ny"]:
-    deviation, (rows, ny) = real_array("sigma", sigma), y.shape
-    if deviation.shape == (rows, ny) or (ny == 1 and deviation.shape == (rows,)):
-        deviation = deviation.reshape(rows, ny)
-    elif deviation.shape in ((), (ny,)):
-        deviation = array_module(deviation).broadcast_to(deviation, (1, ny))
-    else:
-        raise InputError(
-            f"sigma has shape {deviation.shape}; it must be one number, {(ny,)} or {(rows, ny)}."
-        )
-    if not is_traced((deviation, y)):
-        full = np.broadcast_to(deviation, y.shape)
-        bad = (full < 0) | np.isinf(full) | (np.isnan(full) & ~np.isnan(y))
-        advice = "Every measurement needs a finite standard deviation of at least 0."
-        _refuse("sigma of output", names, full, bad, advice)
-    return on_device(deviation)
+    finer = Data(y, u, t, outputs=data.outputs, inputs=data.inputs, units=dict(data.units))
+    return carried(finer, data)

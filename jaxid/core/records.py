@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.core.arrays import array_module, is_traced, on_device, on_host
+from jaxid.core.channels import places
 from jaxid.core.clock import Clock
-from jaxid.core.data import Data, extend
+from jaxid.core.data import Data
 from jaxid.core.errors import InputError
+from jaxid.core.future import extend
 from jaxid.core.node import Node, replaced
+from jaxid.core.prediction import RowLabels
 
 T = TypeVar("T")
 
@@ -69,24 +72,30 @@ class Records(Node):
 
     def spacings(self) -> np.ndarray:
         """Those of the evenly spaced records, where they are known."""
-        even = [
-            (s.data.clock.intervals, s.length) for s in self.stacks if s.data.clock.slots is None
-        ]
+        even = [(_even_spacing(s.data), s.length) for s in self.stacks]
         known = [
             np.asarray(dt).ravel()[np.asarray(rows).ravel() > 1]
             for dt, rows in even
-            if not is_traced((dt, rows))
+            if dt is not None and not is_traced((dt, rows))
         ]
         return np.concatenate([np.zeros(0), *known])
 
     @property
+    def _first(self) -> Data:
+        """The stack that starts with the first record."""
+        pairs = zip(self.stacks, self.members, strict=True)
+        return next(stack.data for stack, members in pairs if 0 in members)
+
+    @property
     def spacing(self) -> Float[Array, ""]:
         """The shortest interval of the first record."""
-        stack = next(
-            s for s, members in zip(self.stacks, self.members, strict=True) if 0 in members
-        )
-        intervals = jnp.atleast_2d(stack.data.clock.intervals)[0]
+        intervals = jnp.atleast_2d(self._first.clock.intervals)[0]
         return jnp.min(jnp.where(intervals > 0, intervals, jnp.inf))
+
+    @property
+    def step(self) -> Float[Array, ""]:
+        """The first record's spacing to a discrete model, for which months are all as long."""
+        return self.spacing if self._first._step is None else jnp.ravel(self._first._step)[0]
 
     def rounded(self) -> "Records":
         """Padded to round lengths, so that records of similar lengths share a compiled program."""
@@ -121,6 +130,13 @@ class Records(Node):
 DataLike = Data | Sequence[Data]
 
 
+def _even_spacing(data: Data) -> Array | None:
+    """`data.dt` in any shape, without the indexing that would compile."""
+    if data._step is not None:
+        return data._step
+    return data.clock.intervals if data.clock.slots is None else None
+
+
 def rounded_length(rows: int) -> int:
     """The next of four lengths in each octave, but in steps of 8 to 4,096 rows."""
     step = min(max(2 ** (rows - 1).bit_length() // 8, 8), 4096)
@@ -128,7 +144,7 @@ def rounded_length(rows: int) -> int:
 
 
 def as_list(data: DataLike) -> list[Data]:
-    """One or several records as a list, checked to describe the same channels."""
+    """One or several records as a list, with the channels of the first, by its names and order."""
     records = list(data) if isinstance(data, list | tuple) else [data]
     if not records:
         raise InputError("The list of records is empty. Give at least one Data.")
@@ -145,12 +161,50 @@ def as_list(data: DataLike) -> list[Data]:
         first = records[0]
         assert isinstance(first, Data)
         if (record.outputs, record.inputs) != (first.outputs, first.inputs):
-            raise InputError(
-                f"Record {index} has outputs {list(record.outputs)} and inputs "
-                f"{list(record.inputs)}, but record 0 has {list(first.outputs)} and "
-                f"{list(first.inputs)}. Records of one system need the same channels."
-            )
+            records[index] = _like_first(record, first, index)
     return records  # type: ignore[return-value]
+
+
+def _like_first(record: Data, first: Data, index: int) -> Data:
+    matched = with_channels(record, first.outputs, first.inputs)
+    if matched is None or dict(record.levels).keys() != dict(first.levels).keys():
+        raise InputError(
+            f"Record {index} has outputs {list(record.outputs)} and inputs "
+            f"{list(record.inputs)}, but record 0 has {list(first.outputs)} and "
+            f"{list(first.inputs)}. Records of one system need the same channels."
+        )
+    return matched
+
+
+def with_channels(record: Data, outputs: tuple[str, ...], inputs: tuple[str, ...]) -> Data | None:
+    """The record with these names and their order, or None if it has other channels."""
+    if (record.outputs, record.inputs) == (outputs, inputs):
+        return record
+    if (len(record.outputs), len(record.inputs)) != (len(outputs), len(inputs)):
+        return None
+    try:
+        ys, us = places("output", record.outputs, outputs), places("input", record.inputs, inputs)
+    except InputError:
+        return None
+
+    def ordered(name: str, order: list[int]) -> Any:
+        values = getattr(record, name)
+        if values is None or order == sorted(order):
+            return values
+        return on_host(lambda _, x: x[..., np.array(order)], values)
+
+    orders = {"y": ys, "deviation": ys, "u": us, "input_before": us, "_preceding": us}
+    own = [record.outputs[i] for i in ys] + [record.inputs[i] for i in us]
+    levels = dict(record.levels)
+    renamed = dict(zip(own, outputs + inputs, strict=True))
+    return replaced(
+        record,
+        **{name: ordered(name, order) for name, order in orders.items()},
+        outputs=outputs,
+        inputs=inputs,
+        levels=tuple((renamed[name], levels[name]) for name in own if name in levels),
+        units=tuple((renamed.get(name, name), unit) for name, unit in record.units),
+    )
 
 
 def as_records(data: DataLike | Records, named: bool = False) -> Records:
@@ -160,8 +214,11 @@ def as_records(data: DataLike | Records, named: bool = False) -> Records:
     """
     if isinstance(data, Records):
         return data
-    dropped = dict.fromkeys(("outputs", "units", *(() if named else ("inputs", "levels"))), ())
-    records = [replaced(record, **dropped) for record in shared_levels(as_list(data))]
+    dropped: dict[str, Any] = dict.fromkeys(
+        ("outputs", "units", *(() if named else ("inputs", "levels"))), ()
+    )
+    dropped |= {"_disorder": ""} if named else {}  # a regression takes its rows in any order
+    records = [replaced(record, _dates=None, **dropped) for record in shared_levels(as_list(data))]
     groups: list[list[int]] = []
     latest: dict[Any, list[int]] = {}
     for index in sorted(range(len(records)), key=lambda i: -len(records[i])):
@@ -195,10 +252,12 @@ def shared_levels(records: list[Data]) -> list[Data]:
     return shared
 
 
-def extended(data: DataLike, steps: int, u: Any, t: Any, sigma: Any) -> DataLike:
+def extended(
+    data: DataLike, steps: int, u: Any, t: Any, sigma: Any, discrete: bool = False
+) -> DataLike:
     """Each record followed by `steps` future rows. For a list, `u`, `t` and `sigma` are lists."""
     if isinstance(data, Data):
-        return extend(data, steps, u, t, sigma)
+        return extend(data, steps, u, t, sigma, discrete)
     records, futures = as_list(data), []
     for name, values in {"u": u, "t": t, "sigma": sigma}.items():
         if values is not None and (
@@ -208,14 +267,26 @@ def extended(data: DataLike, steps: int, u: Any, t: Any, sigma: Any) -> DataLike
                 f"With {len(records)} records, the future {name} is a list with an entry for each."
             )
         futures.append([None] * len(records) if values is None else values)
-    return [extend(d, steps, *rest) for d, *rest in zip(records, *futures, strict=True)]
+    rows = zip(records, *futures, strict=True)
+    return [extend(d, steps, u, t, sigma, discrete) for d, u, t, sigma in rows]
+
+
+def last_rows(found: Any, longer: DataLike, steps: int) -> Any:
+    """The forecast in the predictions of `extended` records, with its times and dates."""
+    if not isinstance(longer, Data):
+        return [last_rows(*pair, steps) for pair in zip(found, longer, strict=True)]
+    ahead = jax.tree.map(lambda rows: rows[-steps:], found)
+    if is_traced((ahead, longer)):
+        return ahead
+    dates = None if longer.dates is None else longer.dates[-steps:]
+    return replaced(ahead, _labels=RowLabels(np.asarray(longer.t)[-steps:], dates, longer.outputs))
 
 
 def with_samples(data: DataLike, outputs: Any) -> Any:
     """`data` with these outputs, which are missing wherever `sigma` is."""
     if isinstance(data, Data):
         return data.with_outputs(outputs if data.sigma is None else outputs + 0 * data.sigma)
-    return [with_samples(*pair) for pair in zip(data, outputs, strict=True)]
+    return [with_samples(*pair) for pair in zip(as_list(data), outputs, strict=True)]
 
 
 def _stack(records: list[Data], members: tuple[int, ...]) -> Record:
