@@ -59,7 +59,7 @@ def _understood(sheet: Sheet, column: int) -> tuple[np.ndarray, str]:
     rows = np.arange(len(sheet.columns[column]))
     try:
         if sheet.is_time(column):
-            t, unit = sheet.times([column], rows)
+            t, unit, _, _ = sheet.times([column], rows)
             return t, f"times, in {unit} from the first"
         values = sheet.numbers(column, rows)
     except InputError as error:

@@ -11,6 +11,7 @@ from jaxid.cli.building import load_model, require_same_origin
 from jaxid.cli.config import data_settings, parse_config, validate_data
 from jaxid.cli.outcome import RESOLVED
 from jaxid.core.data import Data
+from jaxid.core.dates import written
 from jaxid.core.errors import InputError
 from jaxid.core.node import replaced
 from jaxid.core.records import as_list
@@ -51,6 +52,8 @@ def predict_file(
     }
     if config:
         table = {key: value for key, value in config.get("data", {}).items() if key in _CARRIED}
+        if config.get("data", {}).get("input_before") == "first":  # numbers were that file's own
+            table["input_before"] = "first"
     given = data_settings(settings)
     if "names" in table and _has_names(path, table, given):
         del table["names"]
@@ -160,6 +163,9 @@ def _columns(
         u = u + line[:, ny:] * (done.difference[1] == 0)
         prefixes = "change of " * done.difference[0], "change of " * done.difference[1]
     columns: list[tuple[str, Any]] = [("time", t)] * timed
+    dates = [own for record in records if (own := record.dates) is not None]
+    if len(dates) == len(records):
+        columns.append(("date", written(np.concatenate(dates))))
     columns[:0] = [(name, np.repeat(own, list(map(len, records)))) for name, own in labels.items()]
     for i, name in enumerate(first.inputs):
         values = (

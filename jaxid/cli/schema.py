@@ -41,6 +41,7 @@ class DataSection(Section):
     groups: Columns = []
     where: dict[str, Any] = {}
     units: dict[str, str] = {}
+    input_before: float | list[float] | list[list[float]] | Literal["first"] | None = None
     names: Names | None = None
     header: Count | Literal[False] | None = None
     first_line: Count | None = None

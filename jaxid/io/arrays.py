@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxid.core.errors import InputError, plural
+from jaxid.core.frames import stamps_of
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet, matches
 
@@ -80,12 +81,12 @@ def from_frame(frame: Any, options: Options) -> Sheet:
     if not len(frame):
         raise InputError("The DataFrame has no rows.")
     series = dict(enumerate(column for _, column in frame.items()))
-    names = list(map(str, frame.columns))
+    names, indexes = list(map(str, frame.columns)), {}
     for level, name in enumerate(frame.index.names):
-        values = frame.index.get_level_values(level).to_series()
-        name = "index" if name is None and values.dtype.kind in "Mm" else name
+        index = frame.index.get_level_values(level)
+        name = "index" if name is None and stamps_of(index) is not None else name
         if name is not None and str(name) not in names:
-            series[len(names)] = values
+            series[len(names)], indexes[len(names)] = index.to_series(), index
             names.append(str(name))
 
     def plain(column: Any) -> np.ndarray:
@@ -99,4 +100,31 @@ def from_frame(frame: Any, options: Options) -> Sheet:
         return np.where(column.isna().to_numpy(), "", column.to_numpy(object))
 
     columns = list(map(plain, series.values()))
-    return renamed(Sheet("The DataFrame", names, columns, options, frame.index, "row"))
+    sheet = Sheet("The DataFrame", names, columns, options, frame.index, "row")
+    return renamed(_with_stamps(sheet, series | indexes))
+
+
+def from_polars(frame: Any, options: Options) -> Sheet:
+    """A polars DataFrame."""
+    if not len(frame):
+        raise InputError("The DataFrame has no rows.")
+
+    def plain(column: Any) -> np.ndarray:
+        values = column.to_numpy()
+        if values.dtype.kind in "biufMm":
+            return values
+        return np.array(["" if x is None else x for x in values], object)
+
+    series = frame.get_columns()
+    sheet = Sheet("The DataFrame", list(frame.columns), list(map(plain, series)), options)
+    sheet.places, sheet.place = range(len(frame)), "row"
+    return renamed(_with_stamps(sheet, dict(enumerate(series))))
+
+
+def _with_stamps(sheet: Sheet, series: dict[int, Any]) -> Sheet:
+    """With the zones, periods and calendars that plain columns cannot hold."""
+    for place, column in series.items():
+        dated = sheet.columns[place].dtype.kind == "M" or str(column.dtype).startswith("period")
+        if dated and (stamps := stamps_of(column)) is not None:
+            sheet.stamps[place] = stamps
+    return sheet

@@ -24,7 +24,8 @@ _PLAIN = {mark: str.maketrans(mark + "dD", ".ee", other + _GAPS) for mark, other
 _MONTH = r"[^\W\d]{3,9}\.?"
 DATE = (
     r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d{4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d|\d{1,5} days(?= \d+:)"
-    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[- ]?[Qq][1-4]|{_MONTH}[- ]\d{{4}})"
 )
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?"
 _STAMP = re.compile(rf"{DATE}(?:(?:T|,? +){CLOCK})?|{CLOCK}")

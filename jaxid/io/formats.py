@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxid.core.errors import InputError
+from jaxid.core.frames import is_from
 from jaxid.io import labview
-from jaxid.io.arrays import from_frame, from_numpy
+from jaxid.io.arrays import from_frame, from_numpy, from_polars
 from jaxid.io.delimited import from_text
 from jaxid.io.matlab import from_matlab
 from jaxid.io.options import Options
@@ -20,8 +21,10 @@ def open_sheet(source: Any, options: Options, labels: Sequence[str | int] = ()) 
     """`labels` are the columns that must stay text."""
     if hasattr(source, "columns") and hasattr(source, "iloc"):
         return from_frame(source, options)
+    if is_from("polars", source, ["DataFrame"]):
+        return from_polars(source, options)
     if not isinstance(source, str | PathLike):
-        raise InputError(f"read takes a path or a pandas DataFrame, not {type(source).__name__}.")
+        raise InputError(f"read takes a path or a DataFrame, not {type(source).__name__}.")
     path = Path(source).expanduser()
     raw, name = read_bytes(path), str(path)
     has_matlab_header = raw.startswith(b"MATLAB") and raw[126:128] in (b"IM", b"MI")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.core.data import Data
+from jaxid.core.data import Data, dated
 from jaxid.core.errors import InputError, plural, require_choice, suggest
 from jaxid.io import cells
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
-from jaxid.io.sheet import Sheet
+from jaxid.io.sheet import Sheet, Times
 
 Column = str | int
 Columns = Column | Sequence[Column] | None
@@ -30,6 +30,7 @@ def read(
     groups: Columns = None,
     where: Mapping[Column, Any] | None = None,
     units: Mapping[str, str] | None = None,
+    input_before: float | Sequence[float] | str | None = None,
     **options: Any,
 ) -> Any:
     """Read text, Excel, MATLAB, NumPy or LabVIEW files, or a DataFrame, as `Data` or a list of it.
@@ -39,7 +40,7 @@ def read(
     error names the option that settles it.
 
     Args:
-        path: A file or a pandas DataFrame.
+        path: A file or a pandas or polars DataFrame.
         outputs: The output columns. Only an iddata object can do without.
         inputs: The input columns.
         time: The column of times, or a pair with the date and the clock time. Dates and clock
@@ -51,6 +52,8 @@ def read(
         groups: Text columns to keep, for a regression's separate parameters.
         where: Keep only the rows that have these values: `{"line": "cal33"}`. A list means any.
         units: For the plots, by a channel's name or "time". They replace any in the file.
+        input_before: What the inputs held before each record: numbers, or "first" for its first
+            row's. A list of lists has an entry for each record.
         **options:
             names: Names for all the columns, in place of any header.
             header: The number of the header's line, from 1, or False if there is none.
@@ -76,7 +79,9 @@ def read(
     named = [x for x in [*listed(sigma), dt] if isinstance(x, str)]
     wanted = *listed(outputs), *listed(inputs), *listed(time), *named, *labels
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
-    return to_data(sheet, outputs, inputs, time, dt, sigma, record, groups, where, units)
+    return to_data(
+        sheet, outputs, inputs, time, dt, sigma, record, groups, where, units, input_before
+    )
 
 
 def to_data(
@@ -90,6 +95,7 @@ def to_data(
     groups: Any,
     where: Any,
     units: Any,
+    input_before: Any = None,
 ) -> Any:
     if not listed(outputs) and not listed(inputs):
         outputs, inputs = sheet.defaults.get("outputs"), sheet.defaults.get("inputs")
@@ -121,8 +127,8 @@ def to_data(
 
     stamped = sheet.is_stamped(ts)
 
-    def part(own: Any) -> Data:
-        t, unit = _times(sheet, ts, rows[own]) if ts else (None, "")
+    def part(own: Any, before: Any) -> Data:
+        t, unit, stamps, seconds = _times(sheet, ts, rows[own]) if ts else (None, "", None, 0)
         if stamped and (units or {}).get("time", unit) != unit:
             raise InputError(
                 f"units has time in {units['time']!r}, but dates and clock times are counted in "
@@ -132,16 +138,29 @@ def to_data(
         measured, applied = (np.insert(y, gaps, np.nan, axis=0), None) if gaps else (y[own], u[own])
         coded = {name: labels[own] for name, labels in texts.items()}
         shown = {**stated, "time": unit, **(units or {})}
-        return Data(
-            measured, applied, t, spacing, known, list(ys), list(us), groups=coded, units=shown
-        )
+        named: dict[str, Any] = {"groups": coded, "units": shown, "input_before": before}
+        data = Data(measured, applied, t, spacing, known, list(ys), list(us), **named)
+        return data if stamps is None else dated(data, stamps, seconds)
 
     if not rs:
-        return part(slice(None))
+        return part(slice(None), *_for_each_record(input_before, 1))
     members: dict[tuple[str, ...], list[int]] = {}
     for place, label in enumerate(zip(*(sheet.labels(column, rows) for column in rs), strict=True)):
         members.setdefault(label, []).append(place)
-    return [part(np.array(own)) for own in members.values()]
+    befores = _for_each_record(input_before, len(members))
+    return list(map(part, map(np.array, members.values()), befores))
+
+
+def _for_each_record(before: Any, count: int) -> list[Any]:
+    before = before.tolist() if isinstance(before, np.ndarray) else before
+    if not isinstance(before, list | tuple) or all(np.ndim(entry) == 0 for entry in before):
+        return [before] * count
+    if len(before) != count:
+        raise InputError(
+            f"input_before has {plural(len(before), 'list')}, for {plural(count, 'record')}. Give "
+            'one for each record, one number for each input, or "first".'
+        )
+    return list(before)
 
 
 def _side_by_side(columns: list[np.ndarray], rows: int) -> np.ndarray:
@@ -271,12 +290,12 @@ def _deviations(
     return deviations
 
 
-def _times(sheet: Sheet, columns: Sequence[int], rows: np.ndarray) -> tuple[np.ndarray, str]:
-    t, unit = sheet.times(columns, rows)
-    for i in np.flatnonzero(np.diff(t) <= 0)[:1]:
+def _times(sheet: Sheet, columns: Sequence[int], rows: np.ndarray) -> Times:
+    found = sheet.times(columns, rows)
+    for i in np.flatnonzero(np.diff(found.t) <= 0)[:1]:
         before, here = sheet.texts(columns[-1], rows[i : i + 2])
         raise InputError(
             f"{sheet.where(rows[i + 1], columns[-1])}: times must increase, but {here} follows "
             f"{before}. Sort the rows, or name the column that tells records apart with record."
         )
-    return t, unit
+    return found

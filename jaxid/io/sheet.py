@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxid.core.dates import Stamps, from_dates
 from jaxid.core.errors import InputError, suggest
+from jaxid.core.frames import stamps_of
 from jaxid.io import cells, times
 from jaxid.io.options import SECONDS, Options
 
@@ -37,6 +39,15 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     return []
 
 
+class Times(NamedTuple):
+    """The times of some rows, and the stamps that they count, at `seconds` to their unit."""
+
+    t: np.ndarray
+    unit: str
+    stamps: Stamps | None
+    seconds: float
+
+
 @dataclass
 class Sheet:
     """Columns of numbers or of text. Those of arrays and structs may differ in length."""
@@ -52,6 +63,7 @@ class Sheet:
     blanks: list[tuple[int, int]] = field(default_factory=list)  # the row and line of each
     defaults: dict[str, Any] = field(default_factory=dict)  # arguments of read that the file gives
     facts: dict[str, str] = field(default_factory=dict)  # what was detected
+    stamps: dict[int, Stamps] = field(default_factory=dict)  # of a frame's zoned dates and periods
 
     def where(self, row: int, column: int) -> str:
         place = f"row {row} (from 0)" if self.places is None else f"{self.place} {self.places[row]}"
@@ -189,32 +201,42 @@ class Sheet:
 
     def is_time(self, column: int) -> bool:
         values = self.columns[column]
-        if _kind(values) in "Mm":
+        if _kind(values) in "Mm" or (column in self.stamps and not str(values[0]).isdigit()):
             return True
         return _kind(values) == "O" and any(cells.is_stamp(str(x).strip()) for x in values[:5])
 
-    def times(self, columns: Sequence[int], rows: np.ndarray) -> tuple[np.ndarray, str]:
-        """Times and their unit, from one column or a date and a clock. Stamps start from 0."""
+    def times(self, columns: Sequence[int], rows: np.ndarray) -> Times:
+        """The times in one column, or in a date and a clock. Stamps start from 0."""
         first, unit = columns[0], self.options.time_unit
+        own = self.stamps.get(first) if len(columns) == 1 else None
+        dates = None if own is None or own.dates is None else own.dates[rows]
         if not self.is_stamped(columns):
             if unit != "s":
                 raise InputError(
                     f"time_unit converts dates and clock times, but {self.names[first]!r} holds "
                     f'plain numbers. To name their unit, give units={{"time": "{unit}"}}.'
                 )
-            return self.numbers(first, rows, complete=True), self.unit(first)
-        if len(columns) == 1 and _kind(self.columns[first]) in "Mm":
-            stamps = self.columns[first][rows]
+            t = self.numbers(first, rows, complete=True)  # yearly periods count as their numbers
+            return Times(t, self.unit(first), None if dates is None else from_dates(dates), 0)
+        typed = _kind(self.columns[first]) in "Mm"
+        if len(columns) == 1 and (typed or dates is not None):
+            stamps = self.columns[first][rows] if typed or dates is None else dates
             stamps = stamps.astype("M8[D]") if stamps.dtype in ("M8[M]", "M8[Y]") else stamps
             for row in rows[np.isnat(stamps)][:1]:
                 raise InputError(f"{self.where(row, first)}: the time is missing.")
-            return (stamps - stamps[0]) / np.timedelta64(SECONDS[unit], "s"), unit
+            found = stamps_of(stamps)
+            assert found is not None
+            if own is not None:
+                whole = (np.diff(rows) == 1).all()  # a freq says nothing of rows that were picked
+                found = Stamps(found.seconds, dates, own.stated if whole else None)
+            t = (stamps - stamps[0]) / np.timedelta64(SECONDS[unit], "s")
+            return Times(t, unit, found, SECONDS[unit])
         parts = [self.texts(column, rows) for column in columns]
         if parts[1:]:  # a typed date comes with a midnight
             parts[0] = np.array([_MIDNIGHT.sub("", date) for date in parts[0]], object)
         texts = [" ".join(row) for row in zip(*parts, strict=True)]
-        found = times.elapsed(texts, self.options, lambda row: self.where(rows[row], first))
-        return found / (1e9 * SECONDS[unit]), unit
+        since, dates = times.parse(texts, self.options, lambda row: self.where(rows[row], first))
+        return Times(since / (1e9 * SECONDS[unit]), unit, Stamps(since / 1e9, dates), SECONDS[unit])
 
 
 def _kind(values: Any) -> str:

@@ -13,6 +13,8 @@ from jaxid.io import cells
 from jaxid.io.options import Options
 
 Where = Callable[[int], str]
+Parsed = tuple[np.ndarray, np.ndarray | None]
+Instants = tuple[list[int], list[int] | None]  # nanoseconds; also on the local clock, from 1970
 
 _PARTS = re.compile(rf"(?:({cells.DATE})(?:T|,? +|$))?({cells.CLOCK})?")
 _CLOCK = re.compile(
@@ -22,40 +24,49 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\
 _ZONE = re.compile(r"[+-]\d")
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d\d")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_HAS_YEAR = re.compile(r"%[YyGcx]")
+_EPOCH = datetime(1970, 1, 1).toordinal()
 _DAY, _SECOND = 86400, 10**9
 
 
 def elapsed(texts: Sequence[str], options: Options, where: Where) -> np.ndarray:
-    """The nanoseconds from the first row to each, as integers."""
+    """The nanoseconds from the first row to each."""
+    return parse(texts, options, where)[0]
+
+
+def parse(texts: Sequence[str], options: Options, where: Where) -> Parsed:
+    """The nanoseconds from the first row to each, and the local dates if the texts settle them."""
     found = None if options.time_format or len(texts) < 1000 else _standard(texts)
-    if found is None:
-        if options.time_format:
-            instants = _formatted(texts, options.time_format, where)
-        else:
-            instants = _parsed(texts, options.dayfirst, where)
-        if max(instants) - min(instants) >= 2**63:
-            raise InputError(
-                f"{where(0)}: these times span more than 292 years. Give them as numbers."
-            )
-        found = np.array([instant - instants[0] for instant in instants], np.int64)
-    return found - found[0]
+    if found is not None:
+        return found
+    if options.time_format:
+        instants, local = _formatted(texts, options.time_format, where)
+    else:
+        instants, local = _parsed(texts, options.dayfirst, where)
+    since = np.array([instant - instants[0] for instant in instants], float)
+    return since, None if local is None else np.array([x // 1000 for x in local], "M8[us]")
 
 
-def _standard(texts: Sequence[str]) -> np.ndarray | None:
+def _standard(texts: Sequence[str]) -> Parsed | None:
     """ISO 8601 times at pandas' speed, or None."""
     import pandas as pd
 
-    if not _ISO.fullmatch(texts[0]) or len(set(map(len, texts))) > 1:
+    first = _ISO.fullmatch(texts[0])
+    if not first or len(set(map(len, texts))) > 1:
         return None
     try:
         found = pd.to_datetime(texts, format="ISO8601", utc=True).as_unit("ns")
+        local = [text[: -len(first[4])] for text in texts] if first[4] else None
+        dates = found.tz_convert(None) if local is None else pd.to_datetime(local, format="ISO8601")
     except ValueError:
         return None
-    return None if found.hasnans else found.asi8
+    if found.hasnans or int(found.asi8.max()) - int(found.asi8.min()) >= 2**63:
+        return None
+    return found.asi8 - found.asi8[0], dates.to_numpy().astype("M8[us]")
 
 
-def _formatted(texts: Sequence[str], pattern: str, where: Where) -> list[int]:
-    instants = []
+def _formatted(texts: Sequence[str], pattern: str, where: Where) -> Instants:
+    instants, local = [], []
     for row, text in enumerate(texts):
         try:
             moment = datetime.strptime(text, pattern)
@@ -65,33 +76,35 @@ def _formatted(texts: Sequence[str], pattern: str, where: Where) -> list[int]:
             ) from None
         seconds = calendar.timegm(moment.replace(tzinfo=moment.tzinfo or UTC).utctimetuple())
         instants.append(seconds * _SECOND + 1000 * moment.microsecond)
-    return instants
+        local.append(calendar.timegm(moment.timetuple()) * _SECOND + 1000 * moment.microsecond)
+    return instants, local if _HAS_YEAR.search(pattern) else None
 
 
-def _parsed(texts: Sequence[str], dayfirst: bool | None, where: Where) -> list[int]:
+def _parsed(texts: Sequence[str], dayfirst: bool | None, where: Where) -> Instants:
     def refusal(
         row: int, advice: str = "Write it like 2024-03-31 14:05:09, or give time_format."
     ) -> InputError:
         return InputError(f"{where(row)}: {texts[row]!r} is not a time like the others. {advice}")
 
-    dates, clocks = list[str](), []
+    dates, clocks, zones = list[str](), [], []
     for row, text in enumerate(texts):
         parts = _PARTS.fullmatch(text)
         if not text or parts is None or (dates and (parts[1] is None) != (dates[0] is None)):
             raise refusal(row)
         dates.append(parts[1])
         clocks.append(_clock(parts[2], parts[1] is not None))
+        zones.append(_zone(parts[2]))
         if clocks[-1] is None:
             raise refusal(
                 row, 'Write hours as 48:00:00. For minutes and seconds, give time_format="%M:%S".'
             )
     nanoseconds = [clock for clock in clocks if clock is not None]
     if dates[0] is None and max(nanoseconds) > _DAY * _SECOND and not _ZONE.search(texts[0]):
-        return nanoseconds  # durations
+        return nanoseconds, None  # durations
     if dates[0] is None:  # a clock that falls back by half a day has passed midnight
         passed = [b - a < -_DAY * _SECOND // 2 for a, b in itertools.pairwise(nanoseconds)]
         days = np.cumsum([0, *passed]).tolist()
-        return [day * _DAY * _SECOND + clock for day, clock in zip(days, nanoseconds, strict=True)]
+        return _instants(days, nanoseconds), None
 
     orders = [dayfirst] if dayfirst is not None else [True] if "." in dates[0] else [True, False]
     tables = [{date: _day(date, order) for date in set(dates)} for order in orders]
@@ -110,7 +123,24 @@ def _parsed(texts: Sequence[str], dayfirst: bool | None, where: Where) -> list[i
             f"{where(row)}: {texts[row]!r} may have the day or the month first. Give "
             "dayfirst=True or False."
         )
-    return [day * _DAY * _SECOND + clock for day, clock in zip(valid[0], nanoseconds, strict=True)]
+    instants = _instants(valid[0], nanoseconds)
+    starts = {days[0] for days in readings if 0 not in days}
+    if len(starts) > 1 or dates[0].endswith("days"):  # 01/02/2024 throughout, or durations
+        return instants, None
+    start = (starts.pop() - _EPOCH) * _DAY * _SECOND
+    return instants, [start + x + zone for x, zone in zip(instants, zones, strict=True)]
+
+
+def _instants(days: Sequence[int], clocks: Sequence[int]) -> list[int]:
+    return [day * _DAY * _SECOND + clock for day, clock in zip(days, clocks, strict=True)]
+
+
+def _zone(text: str | None) -> int:
+    """The nanoseconds by which a clock time is ahead of UTC."""
+    parts = _CLOCK.fullmatch((text or "0:00").lower())
+    assert parts is not None
+    minutes = 60 * int(parts[7] or 0) + int(parts[8] or 0)
+    return (-1 if parts[6] == "-" else 1) * 60 * minutes * _SECOND
 
 
 def _year_may_lead(dates: Sequence[str], readings: list[list[int]]) -> int | None:
@@ -127,9 +157,7 @@ def _clock(text: str | None, dated: bool) -> int | None:
     """Nanoseconds from midnight, in UTC if a zone is given; None if this is no time."""
     parts = _CLOCK.fullmatch((text or "0:00").lower())
     assert parts is not None
-    hour, minute, second, zone_hour, zone_minute = (
-        int((parts[i] or "0")[:12]) for i in (1, 2, 3, 7, 8)
-    )
+    hour, minute, second = (int((parts[i] or "0")[:12]) for i in (1, 2, 3))
     if parts[3] is None and parts[4] and not dated:  # only seconds have a fraction
         hour, minute, second = *divmod(hour, 60), minute
     elif hour > (12 if parts[5] else 23) and (dated or parts[5] or parts[3] is None):
@@ -137,9 +165,8 @@ def _clock(text: str | None, dated: bool) -> int | None:
     if max(minute, second) > 59:
         return None
     hour = hour % 12 + 12 * (parts[5] == "pm") if parts[5] else hour
-    zone = (-1 if parts[6] == "-" else 1) * (60 * zone_hour + zone_minute)
     fraction = int((parts[4] or "")[:9].ljust(9, "0"))
-    return (60 * (60 * hour + minute - zone) + second) * _SECOND + fraction
+    return (60 * (60 * hour + minute) + second) * _SECOND + fraction - _zone(text)
 
 
 def _day(text: str, dayfirst: bool) -> int:
@@ -147,7 +174,11 @@ def _day(text: str, dayfirst: bool) -> int:
     parts = re.findall(r"\d+|[^\W\d]+", text)
     if parts[-1] == "days":  # a duration, as pandas writes it
         return int(parts[0]) + 1
-    if len(parts[0]) == 4 and parts[0].isdigit():
+    if parts[1] in ("Q", "q"):
+        year, month, day = parts[0], str(3 * int(parts[2]) - 2), "1"
+    elif len(parts) == 2 and not parts[0].isdigit():
+        month, year, day = *parts, "1"
+    elif len(parts[0]) == 4 and parts[0].isdigit():
         year, month, day = [*parts, "1"][:3]
     elif parts[0].isdigit() and (dayfirst or not parts[1].isdigit()):
         day, month, year = parts

@@ -7,16 +7,21 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid.core.data import Data
+from jaxid.core.arrays import on_device
+from jaxid.core.data import Data, dated
+from jaxid.core.dates import from_dates, interpolated
 from jaxid.core.errors import InputError, require_choice, require_count
+from jaxid.core.evenness import require_even
 from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_list
+from jaxid.core.records import DataLike, as_list, with_channels
 from jaxid.core.stored import storable
 from jaxid.core.table import Summarised, Table
 from jaxid.signals import preparation
 from jaxid.signals.series import as_series
 
 Rows = Sequence[int | None] | slice | None
+
+_SLACK = 1e-9  # of an interval: a time this close before a row is that row's, but for rounding
 
 
 @storable
@@ -39,7 +44,7 @@ class Preparation(Summarised):
     def apply(self, data: DataLike, rows: Rows = None) -> Any:
         """Other data, or other `rows`, with these offsets and trends rather than their own."""
         prepared = [
-            self._finish(_gridded(record, rows, self.resample, self.hold))
+            self._finish(*_gridded(record, rows, self.resample, self.hold))
             for record in as_list(data)
         ]
         return prepared[0] if isinstance(data, Data) else prepared
@@ -50,11 +55,12 @@ class Preparation(Summarised):
         rows = [[name, *row] for name, row in zip(self.names, numbers, strict=True)]
         return Table(["channel", "intercept", "slope"], rows)
 
-    def _finish(self, data: Data) -> Data:
-        if data.outputs + data.inputs != self.names:
-            raise InputError(f"These data must have the channels {list(self.names)}.")
-        t, first = np.asarray(data.t), max(self.difference)
-        if first and (data.sigma is not None or data.irregular or len(data) <= first):
+    def _finish(self, data: Data, earlier: float) -> Data:
+        """`earlier` is the time of the row before the first."""
+        data, first = self._matched(data), max(self.difference)
+        if first:
+            require_even(data, "Differencing", gaps=True)
+        if first and (data.sigma is not None or len(data) <= first):
             raise InputError(
                 f"Differencing needs more than {first} evenly spaced rows, and no sigma."
             )
@@ -62,31 +68,92 @@ class Preparation(Summarised):
             return data
         if data.levels:
             raise InputError("Data with group columns cannot lose a trend or be differenced.")
-        level = _channels(data) - self.intercept - np.outer(t, self.slope)
-        parts = zip(np.split(level, [len(data.outputs)], axis=1), self.difference, strict=True)
-        y, u = (np.diff(part, order, axis=0)[first - order :] for part, order in parts)
-        return _like(data, y, u, t[first:], slice(None))
+        level = self._levelled(data, earlier)
+        return _differenced(level, *self.difference) if first else level
+
+    def _matched(self, data: Data) -> Data:
+        """With the channels in the order of `names`."""
+        ny = len(data.outputs)
+        matched = with_channels(data, self.names[:ny], self.names[ny:])
+        crossed = set(data.inputs) & set(self.names[:ny]) - set(data.outputs)
+        if matched is None or crossed:
+            raise InputError(f"These data must have the channels {list(self.names)}.")
+        return matched
+
+    def _levelled(self, data: Data, earlier: float) -> Data:
+        t, ny = np.asarray(data.t), len(data.outputs)
+        y, u = np.split(_channels(data) - self.intercept - np.outer(t, self.slope), [ny], axis=1)
+        # A level that only held has no time of its own. At the first row's, it makes no step.
+        is_row = data._preceding is not None and not np.isnan(data._preceding).any()
+        line = (self.intercept + self.slope * (earlier if is_row else t[0]))[ny:]
+        before, preceding = (
+            None if x is None else np.asarray(x) - line
+            for x in (data.input_before, data._preceding)
+        )
+        changes = {"y": y, "u": u, "input_before": before, "_preceding": preceding}
+        return replaced(data, **on_device(changes), _state=None)
 
 
 def _channels(data: Data) -> np.ndarray:
     return np.hstack([data.y, data.u])
 
 
-def _like(
-    data: Data, y: np.ndarray, u: np.ndarray, t: np.ndarray, rows: slice, dt: float | None = None
-) -> Data:
-    sigma = None if data.deviation is None else np.asarray(data.deviation)
-    if sigma is not None:
-        sigma = sigma[0] if len(sigma) == 1 else sigma[rows]
-    names = {name: getattr(data, name) for name in ("outputs", "inputs", "levels", "units")}
-    if dt is None and data.dt is None:
-        return replaced(Data(y, u, t, sigma=sigma), **names)
-    even = Data(y, u, dt=dt or data.dt, sigma=sigma)
-    return replaced(even, clock=even.clock._replace(t=jnp.asarray(t)), **names)
+def _differenced(data: Data, outputs: int, inputs: int) -> Data:
+    first = max(outputs, inputs)
+    rest, unknown = data[first:], np.full(len(data.inputs), np.nan)
+    u = np.vstack([unknown if data._preceding is None else data._preceding, data.u])
+    u = np.diff(u, inputs, axis=0)[first - inputs :]
+    held = rest.input_before
+    changes = {
+        "y": np.diff(np.asarray(data.y), outputs, axis=0)[first - outputs :],
+        "u": u[1:],
+        "input_before": np.zeros(len(data.inputs)) if inputs and held is not None else held,
+        "_preceding": None if data._preceding is None else u[0],
+    }
+    return replaced(rest, **on_device(changes))
 
 
-def _gridded(data: Data, rows: Rows, dt: float | None, hold: str) -> Data:
-    """The chosen rows, which keep their times, on any new grid."""
+def _resampled(data: Data, dt: float, hold: str) -> Data:
+    if data.sigma is not None:
+        raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
+    t, y, u = (np.asarray(array) for array in (data.t, data.y, data.u))
+    columns = [preparation.resample(t, x, dt) for x in y.T]
+    columns += [preparation.resample(t, x, dt, hold=hold) for x in u.T]
+    y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
+    even, grid = Data(y, u, dt=dt), np.asarray(columns[0][0])
+    kept = "outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"
+    clock = even.clock._replace(t=jnp.asarray(grid))
+    even = replaced(even, clock=clock, **{name: getattr(data, name) for name in kept})
+    if data._dates is None:
+        return even
+    even = dated(even, from_dates(interpolated(data._dates.values, t, grid)), data._dates.unit)
+    return replaced(even, _step=None)
+
+
+def _input_at(data: Data, time: float, hold: str) -> np.ndarray:
+    """The inputs at a time within the record, or else the first row's."""
+    t, u = np.asarray(data.t), np.asarray(data.u)
+    if hold == "linear":
+        return np.array([np.interp(time, t, x) for x in u.T])
+    return u[max(int(np.searchsorted(t, time + _SLACK * np.diff(t).min(), "right")) - 1, 0)]
+
+
+def _gridded(data: Data, rows: Rows, dt: float | None, hold: str) -> tuple[Data, float]:
+    """The chosen rows, which keep their times, on any new grid; and the time of the row before."""
+    rows, t = _chosen(rows, len(data)), np.asarray(data.t)
+    part, start = data if rows == slice(None) else data[rows], rows.indices(len(data))[0]
+    if dt is None:
+        interval = np.asarray(data.clock.intervals)[0] if len(t) == 1 else t[1] - t[0]
+        return part, t[start - 1] if start else t[0] - interval
+    part, earlier = _resampled(part, dt, hold), t[start] - dt
+    if start and data.inputs:
+        preceding = on_device(_input_at(data, earlier, hold))
+        before = None if part.input_before is None else preceding
+        part = replaced(part, input_before=before, _preceding=preceding)
+    return part, earlier
+
+
+def _chosen(rows: Rows, length: int) -> slice:
     if not isinstance(rows, slice):
         if rows is not None and (not isinstance(rows, list | tuple) or len(rows) != 2):
             raise InputError(f"rows must be a pair (first, end), counted from 0, not {rows!r}.")
@@ -94,21 +161,9 @@ def _gridded(data: Data, rows: Rows, dt: float | None, hold: str) -> Data:
         rows = slice(*ends)
     if rows.step not in (None, 1):
         raise InputError("rows takes no step. To thin the rows, use resample.")
-    if rows == slice(None) and dt is None:
-        return data
-    t, y, u = (np.asarray(array)[rows] for array in (data.t, data.y, data.u))
-    if not len(t) or (rows.stop or 0) > len(data):
-        raise InputError(
-            f"rows {rows.start} to {rows.stop} do not lie within the {len(data)} rows."
-        )
-    if dt is None:
-        return _like(data, y, u, t, rows)
-    if data.sigma is not None:
-        raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
-    columns = [preparation.resample(t, x, dt) for x in y.T]
-    columns += [preparation.resample(t, x, dt, hold=hold) for x in u.T]
-    y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
-    return _like(data, y, u, np.asarray(columns[0][0]), rows, dt)
+    if not range(length)[rows] or (rows.stop or 0) > length:
+        raise InputError(f"rows {rows.start} to {rows.stop} do not lie within the {length} rows.")
+    return rows
 
 
 def prepare(
@@ -132,7 +187,7 @@ def prepare(
         hold: Between their old rows, resampled inputs are held ("zero") or "linear".
     """
     require_choice("hold", hold, ("zero", "linear"))
-    records = [_gridded(record, rows, resample, hold) for record in as_list(data)]
+    records = [_gridded(record, rows, resample, hold)[0] for record in as_list(data)]
     names = records[0].outputs + records[0].inputs
     orders = difference if isinstance(difference, list | tuple) else (difference, difference)
     if len(orders) != 2:
