@@ -15,7 +15,20 @@ from jaxid.core.model import Prediction
 from jaxid.core.records import DataLike, as_list, as_records
 from jaxid.core.result import Fit
 from jaxid.report import regression
-from jaxid.report.style import BLUE, GREY, INK, Z95, band, label, legend, named, panels, thinned
+from jaxid.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    Z95,
+    band,
+    label,
+    legend,
+    named,
+    panels,
+    thinned,
+    time_axis,
+    time_label,
+)
 
 MOST_RECORDS = 12
 
@@ -48,7 +61,7 @@ def fit(fit: Fit, data: DataLike, horizon: int | None = None, *, ax: Any = None)
 
     figure, axes = _panels(records, ax)
     for panel, index, channel in _each_panel(records, axes):
-        t, curve = np.asarray(grids[index].t), curves[index]
+        t, curve = time_axis(panel, records[index], grids[index].t), curves[index]
         margin = Z95 * np.sqrt(np.asarray(curve.var)[:, channel])
         mean = np.where(np.isinf(margin), np.nan, np.asarray(curve.mean)[:, channel])
         rows = thinned(mean)
@@ -71,7 +84,8 @@ def residuals(fit: Fit, data: DataLike, *, ax: Any = None) -> Figure:
         spread = np.sqrt(np.asarray(prediction.var))
         error = (error / np.where((spread > 0) & (spread < np.inf), spread, np.nan))[:, channel]
         rows = thinned(error)
-        panel.plot(np.asarray(record.t)[rows], error[rows], ".", color=BLUE, markersize=_dot(rows))
+        t = time_axis(panel, record)
+        panel.plot(t[rows], error[rows], ".", color=BLUE, markersize=_dot(rows))
         for level in (-Z95, 0, Z95):
             panel.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
         quantity = f"{record.outputs[channel]}\nerror / its sd"
@@ -90,8 +104,8 @@ def _each_panel(records: Sequence[Data], axes: Sequence[Axes]) -> Iterator[tuple
     outputs = records[0].outputs
     for place, panel in enumerate(axes):
         index, channel = divmod(place, len(outputs))
-        names = (named(records[0], name) for name in ("time", outputs[channel]))
-        label(panel, next(names), next(names), f"record {index + 1}" if len(records) > 1 else "")
+        names = time_label(records[index]), named(records[0], outputs[channel])
+        label(panel, *names, f"record {index + 1}" if len(records) > 1 else "")
         yield panel, index, channel
 
 
@@ -102,7 +116,7 @@ def _dot(rows: np.ndarray) -> float:
 def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> None:
     y = np.asarray(record.y)[:, channel]
     rows = thinned(y)
-    t, y = np.asarray(record.t)[rows], y[rows]
+    t, y = time_axis(panel, record)[rows], y[rows]
     panel.plot(t, y, ".", color=INK, markersize=_dot(rows), label="measured")
     if bars and record.sigma is not None:
         margin = Z95 * np.asarray(record.sigma)[rows, channel]

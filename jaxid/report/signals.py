@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxid.core.errors import InputError
+from jaxid.core.node import replaced
 from jaxid.core.records import DataLike, as_list
 from jaxid.report.style import (
     BLUE,
@@ -20,7 +21,10 @@ from jaxid.report.style import (
     legend,
     named,
     panels,
+    shows_dates,
     thinned,
+    time_axis,
+    time_label,
 )
 from jaxid.signals.breathing import Work
 from jaxid.signals.description import Description
@@ -34,13 +38,16 @@ def data(data: DataLike, *, ax: Any = None) -> Figure:
     records = as_list(data)
     names = records[0].outputs + records[0].inputs
     figure, axes = panels(len(names), ax, height=1.6)
+    if not all(map(shows_dates, records)):  # they share the axes
+        records = [replaced(record, _dates=None) for record in records]
     for record in records:
-        t, columns = np.asarray(record.t), np.hstack([record.y, record.u]).T
-        style: dict[str, Any] = {"linewidth": 0.8, "markersize": 6 if len(t) <= 100 else 1.5}
+        columns = np.hstack([record.y, record.u]).T
+        style: dict[str, Any] = {"linewidth": 0.8, "markersize": 6 if len(record) <= 100 else 1.5}
         for panel, name, x in zip(axes, names, columns, strict=True):
             rows, joins = thinned(x), "steps-post" if name in record.inputs else "default"
+            t = time_axis(panel, record)
             panel.plot(t[rows], x[rows], ".-", color=BLUE, drawstyle=joins, **style)
-            label(panel, named(record, "time"), named(record, name).replace(" (", "\n("))
+            label(panel, time_label(record), named(record, name).replace(" (", "\n("))
     ends = [end for panel in axes for end in panel.get_xlim()]
     for panel in axes:
         panel.set_xlim(min(ends), max(ends))

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxid.core.data import Data
+from jaxid.core.dates import interpolated
 from jaxid.core.errors import InputError
 from jaxid.core.result import Fit
 
@@ -17,6 +19,7 @@ INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
 Z95 = 1.959963984540054
 _DRAWN = 2000
+_SHORTEST_DATED = np.timedelta64(1, "m")  # a shorter record reads better in seconds
 
 
 def panels(count: int, ax: Any, columns: int = 1, height: float = 2.8) -> tuple[Figure, list[Axes]]:
@@ -62,6 +65,27 @@ def named(source: Data | Fit, channel: str) -> str:
     if not unit or channel.rstrip(")]").endswith((f"({unit}", f"[{unit}")):
         return channel
     return f"{channel} ({unit})"
+
+
+def shows_dates(record: Data) -> bool:
+    """Whether the record has dates that an axis can tell apart, in the order of its rows."""
+    dates = record.dates
+    return dates is not None and not record._disorder and dates[-1] - dates[0] >= _SHORTEST_DATED
+
+
+def time_label(record: Data) -> str:
+    return "date" if shows_dates(record) else named(record, "time")
+
+
+def time_axis(panel: Axes, record: Data, t: Any = None) -> np.ndarray:
+    """Where to draw a record's rows, or other times `t` among them: at their dates, if any."""
+    own, dates = np.asarray(record.t), record.dates
+    if dates is None or not shows_dates(record):
+        return own if t is None else np.asarray(t)
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return dates if t is None else interpolated(dates, own, np.asarray(t))
 
 
 def cycles_per(unit: str) -> str:
