@@ -16,11 +16,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data
 from jaxid.core.errors import FitWarning, InputError
+from jaxid.core.evenness import require_sequence
 from jaxid.core.information import Residuals, Sensitivity
 from jaxid.core.node import Node, replaced
 from jaxid.core.params import ParameterSpace
 from jaxid.core.prediction import Prediction as Prediction
-from jaxid.core.records import DataLike, Records, as_records
+from jaxid.core.records import DataLike, Records, as_list, as_records
 
 if TYPE_CHECKING:
     from jaxid.core.result import Fit
@@ -97,6 +98,8 @@ class Model(Node):
 
     def records(self, data: DataLike | Records) -> Records:
         """The data, stacked as this model needs them."""
+        if self.dynamic and not isinstance(data, Records):
+            require_sequence(as_list(data))
         return as_records(data)
 
     def padded(self, records: Records) -> Records:
@@ -217,6 +220,8 @@ class Model(Node):
 
         `options` must be hashable: each new value compiles again.
         """
+        if self.dynamic:
+            require_sequence(stack.data for stack in records.stacks)
         model = self.shaped_for(records)
         arrays = model.space.layout.arrays(model.arranged(params))
         return _compiled(function, tuple(options.items()), model, arrays, records, args)

@@ -227,7 +227,10 @@ def make_fit(model: Model, method: Method, records: Records, **found: Any) -> Fi
     (ny, nu), k = records.channels, len(model.space.names)
     fields: dict[str, Any] = {"model": model, "method": method, "n_obs": model.n_obs(records)}
     fields |= {"dof": jnp.array(k), "on_bound": jnp.zeros(k, bool), "distance": jnp.zeros(())}
-    fields |= {"dt": records.spacing, "checksum": records.checksum}
+    fields |= {
+        "dt": records.step if model.discrete else records.spacing,
+        "checksum": records.checksum,
+    }
     fields |= {"outputs": default_names("y", ny), "inputs": default_names("u", nu)}
     return Fit(**fields | found)
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxid.core.data import Data
 from jaxid.core.errors import InputError
+from jaxid.core.evenness import require_even
 from jaxid.core.records import Record
 from jaxid.core.small import congruence, diagonal_matrix, is_covariance, join, matvec, symmetric
 from jaxid.core.stored import storable
@@ -42,14 +43,10 @@ def _bias(matrices: Matrices) -> Float[Array, "... m 1"]:
 
 def _discrete(matrices: Matrices, record: Record, form: Form) -> Steps:
     data, u = record.data, record.data.u
-    if data.irregular:
-        raise InputError(
-            "A discrete-time model needs evenly spaced rows, but these times are irregular. Use "
-            "continuous=True; or add the missing rows with NaN outputs; or, if the times are "
-            "only rounded, give dt instead."
-        )
+    require_even(data, "A discrete-time model", gaps=True)
     if matrices.delay is not None:
-        u = jax.vmap(delayed_average, (1, 0), 1)(u, matrices.delay / data.clock.intervals[0])
+        dt = data.clock.intervals[0] if data.dt is None else data.dt
+        u = jax.vmap(delayed_average, (1, 0), 1)(u, matrices.delay / dt)
     bias = _bias(matrices)[..., 0]
     drive = matvec(join([matrices.D, matrices.B], -2), u) + jnp.atleast_2d(bias)
     return Steps(join([matrices.C, matrices.A], -2), noise_covariance(matrices), drive, bias)

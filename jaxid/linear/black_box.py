@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxid.core.arrays import is_traced
 from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.evenness import require_even
 from jaxid.core.node import replaced
 from jaxid.core.params import Param, ParameterSpace
 from jaxid.core.records import DataLike, Records, as_records
@@ -224,8 +225,8 @@ class OrderSuggestion(Summarised):
 def suggest_order(data: DataLike | Records, horizon: int | None = None) -> OrderSuggestion:
     """The order of a linear model, from the singular values of the subspace method."""
     records = as_records(data)
-    if any(stack.data.irregular for stack in records.stacks):
-        raise InputError("Subspace methods need evenly spaced rows. Resample the data first.")
+    for stack in records.stacks:
+        require_even(stack.data, "A subspace method", gaps=False)
     given = None if horizon is None else require_count("horizon", horizon, 2)
     horizon = _horizon(records, 1, given)
     _check_horizon(records, 1, horizon)

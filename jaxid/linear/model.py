@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data, Numbers, subdivided
 from jaxid.core.errors import InputError, require_choice, require_count, require_flag
+from jaxid.core.evenness import require_even
 from jaxid.core.fitting import require_key
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
@@ -24,6 +25,7 @@ from jaxid.core.records import (
     as_list,
     as_records,
     extended,
+    last_rows,
     with_samples,
 )
 from jaxid.core.result import Fit
@@ -152,11 +154,11 @@ class LinearModel(Model):
             sigma: Known standard deviations of their measurements, to add to `R`.
         """
         steps = require_count("steps", steps)
-        longer = extended(data, steps, u, t, sigma)
+        longer = extended(data, steps, u, t, sigma, self.discrete)
         if self.form.measurement == "integrating" and not is_traced((data, longer)):
             for past, whole in zip(as_list(data), as_list(longer), strict=True):
                 _keep_last_interval(past, whole)
-        return jax.tree.map(lambda rows: rows[-steps:], self.predict(params, longer))
+        return last_rows(self.predict(params, longer), longer, steps)
 
     def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
         """Random `Data` on the same times and inputs. It is missing only where `sigma` is NaN.
@@ -164,6 +166,13 @@ class LinearModel(Model):
         Diffuse states start at `x0`.
         """
         return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
+
+    def records(self, data: DataLike | Records) -> Records:
+        records = super().records(data)
+        if self.discrete and type(self) is LinearModel:  # its subclasses have no such argument
+            for stack in records.stacks:
+                require_even(stack.data, "A discrete-time model", gaps=True, continuous=True)
+        return records
 
     def default_method(self) -> Method:
         return MaximumLikelihood()

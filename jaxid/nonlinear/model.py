@@ -20,7 +20,15 @@ from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.limits import require_particles
 from jaxid.core.model import Method, Model, or_impossible
 from jaxid.core.params import ParameterSpace
-from jaxid.core.records import DataLike, Record, Records, as_records, extended, with_samples
+from jaxid.core.records import (
+    DataLike,
+    Record,
+    Records,
+    as_records,
+    extended,
+    last_rows,
+    with_samples,
+)
 from jaxid.core.stored import storable
 from jaxid.nonlinear import kalman, prediction
 from jaxid.nonlinear.distributions import Distribution
@@ -118,8 +126,8 @@ class NonlinearModel(Model):
     ) -> Any:
         """The `Prediction`, `(steps, ny)`, after the data, as for `LinearModel.forecast`."""
         steps = require_count("steps", steps)
-        found = self.predict(params, extended(data, steps, u, t, sigma), 1, key, particles)
-        return jax.tree.map(lambda rows: rows[-steps:], found)
+        longer = extended(data, steps, u, t, sigma, self.discrete)
+        return last_rows(self.predict(params, longer, 1, key, particles), longer, steps)
 
     def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
         """Random `Data` on the same times and inputs."""

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxid.core.arrays import is_traced
 from jaxid.core.data import Data, Numbers
 from jaxid.core.errors import InputError, plural, require_count
+from jaxid.core.evenness import require_even
 from jaxid.core.fitting import require_key
 from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity
 from jaxid.core.maximum_likelihood import MaximumLikelihood
 from jaxid.core.model import Check, Method, Model, or_impossible
 from jaxid.core.node import replaced
 from jaxid.core.params import ParameterSpace, require_plain
-from jaxid.core.records import DataLike, Record, Records, extended, with_samples
+from jaxid.core.records import DataLike, Record, Records, extended, last_rows, with_samples
 from jaxid.core.result import Fit
 from jaxid.core.stored import storable
 from jaxid.linear.realisation import Realisation
@@ -101,11 +102,11 @@ class Polynomial(Model):
         """The `Prediction`, `(steps, 1)`, after the data, given the inputs `u`, `(steps, nu)`."""
         without_gaps(data)
         steps = require_count("steps", steps)
-        longer = extended(data, steps, u, t, None)
+        longer = extended(data, steps, u, t, None, discrete=True)
         found = self.by_row(
             _each_record, params, longer, equation=equations.forecast, extra=(steps,)
         )
-        return jax.tree.map(lambda rows: rows[-steps:], found)
+        return last_rows(found, longer, steps)
 
     def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
         """Random `Data` on the same times and inputs, starting at rest."""
@@ -122,11 +123,10 @@ class Polynomial(Model):
     def shaped_for(self, records: Records) -> Self:
         (ny, nu), stacks = records.channels, [stack.data for stack in records.stacks]
         require_one_output(ny)
-        if any(data.irregular or data.deviation is not None for data in stacks):
-            raise InputError(
-                "A polynomial model takes neither irregular times nor a known sigma. "
-                "jid.LinearModel takes both, and jid.prepare can resample."
-            )
+        for data in stacks:
+            require_even(data, "A polynomial model", gaps=False)
+        if any(data.deviation is not None for data in stacks):
+            raise InputError("A polynomial model takes no known sigma. jid.LinearModel does.")
         structure = self.structure.for_inputs(nu)
         if structure != self.structure and not self.automatic:
             raise InputError(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid.core.data import default_names
 from jaxid.core.errors import InputError, suggest
 from jaxid.core.records import Records
 
@@ -16,6 +17,9 @@ class Columns(dict[str, Array]):
     """The inputs by name, as a mean function sees them."""
 
     def __missing__(self, name: str) -> Array:
+        defaults = default_names("u", len(self))
+        if name in defaults:  # of a Series or a frame's column, which has its own name too
+            return list(self.values())[defaults.index(name)]
         advice = suggest(str(name), self) or "It has no inputs at all."
         raise InputError(f"The model asks for the input {name!r}, which the data lack. {advice}")
 
