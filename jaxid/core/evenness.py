@@ -59,4 +59,5 @@ def require_even(data: Data, subject: str, *, gaps: bool, continuous: bool = Fal
         + ("Use continuous=True. Or, if" if continuous else "If")
         + " the rows are even steps all the same, as with jitter or holidays, give dt in place of "
         f"the times. If rows are missing, {missing}. Otherwise use jid.prepare(data, resample=dt)."
+        + ("" if continuous else " For a differential equation, jid.LinearModel takes any times.")
     )
