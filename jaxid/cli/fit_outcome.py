@@ -11,6 +11,7 @@ from jaxid.cli.outcome import PREPARATION, Outcome
 from jaxid.cli.schema import Config
 from jaxid.core.data import Data
 from jaxid.core.history import PathHistory
+from jaxid.core.judging import judged
 from jaxid.core.params import leaf_name
 from jaxid.core.profile import profile
 from jaxid.core.result import Fit
@@ -32,6 +33,7 @@ def fit_outcome(
 ) -> Outcome:
     """`data` is what `build_prepared` gives, and `function` gives the derived quantities."""
     records, held_out, done = data
+    initial = config.validation.initial
     derived = None if function is None else fitted.derived(function)
     summary = summarise(fitted, derived)
     result = {
@@ -42,20 +44,25 @@ def fit_outcome(
         **{name: getattr(fitted, name) for name in _FIGURES},
         "preparation": fit_report.removed(done),
         "validation": {},
+        "initial": {},
     }
-    sections, validations, tables = fit_report.sections(fitted, records, summary), [], []
+    sections, validations, tables = fit_report.sections(fitted, records, summary, initial), [], []
     if np.isfinite(fitted.loglik):
         for name, part in {"fitted": records, "new": held_out}.items():
             if part is None:
                 continue
-            found = validate(fitted, part, config.validation.horizon, config.validation.lags)
+            asked = config.validation
+            found = validate(fitted, part, asked.horizon, asked.lags, initial=initial)
             horizon = None if fitted.inputs else 1
-            drawn = [] if part is records else [series.fit(fitted, part, horizon)]
+            drawn = [] if part is records else [series.fit(fitted, part, horizon, initial=initial)]
             sections.append(fit_report.validation(found, f"Checks on the {name} data", *drawn))
             result["validation"][name] = [check._asdict() for check in found.checks]
+            result["initial"][name] = found.initial
             validations.append(found)
             table = found.summary()
-            tables.append(Table([f"on the {name} data", *table.columns[1:]], table.rows))
+            tables.append(
+                Table([f"on the {name} data", *table.columns[1:]], table.rows, table.notes)
+            )
         built_in = config.model is None or config.model.kind is not None
         if config.report.responses or (built_in and fitted.model.dynamic):
             sections += fit_report.responses(fitted, records)
@@ -71,7 +78,7 @@ def fit_outcome(
             sections.append(fit_report.profile(profiled))
             result["profile"] = dict(zip(fitted.names, profiled.ends, strict=True))
     sections += fit_report.preparation(done)
-    verdict, arrays = fit_report.verdict(fitted, validations), _arrays(fitted, records)
+    verdict, arrays = fit_report.verdict(fitted, validations), _arrays(fitted, records, initial)
     saved = {"result.jaxid": fitted, PREPARATION: done}
     doubts = not all(found.ok for found in validations)
     ok = bool(fitted.ok)
@@ -87,14 +94,14 @@ def _with_errors(values: Any, errors: Any) -> dict[str, Any]:
     }
 
 
-def _arrays(fitted: Fit, records: list[Data]) -> dict[str, Any]:
+def _arrays(fitted: Fit, records: list[Data], initial: str) -> dict[str, Any]:
     columns = {
         "record": [np.full(len(record), i) for i, record in enumerate(records)],
         **{name: [getattr(record, name) for record in records] for name in ("t", "y", "u")},
     }
     for name, rows in (
-        ("simulated", fitted.simulate(records)),
-        ("predicted", fitted.predict(records)),
+        ("simulated", fitted.simulate(judged(fitted, records, True, initial).records)),
+        ("predicted", fitted.predict(judged(fitted, records, False, initial).records)),
     ):
         columns |= {name: [r.mean for r in rows], f"{name}_var": [r.var for r in rows]}
     return {

@@ -29,6 +29,7 @@ from jaxid.core.errors import FitWarning, InputError
 from jaxid.core.table import Table
 from jaxid.datasets.starting import STARTERS, write_starter
 from jaxid.io.writing import write_file
+from jaxid.signals.validation import STARTS
 
 BAD_INPUT, NOT_OK = 2, 3
 _TASKS = {"fit": run_fit, "select": run_selection, "analyse": run_analysis}
@@ -127,6 +128,9 @@ def predict(
     ] = None,
     settings: ReadSettings = None,
     force: Force = False,
+    initial: Annotated[
+        str, typer.Option(help="The initial state: auto, model or estimate.")
+    ] = "auto",
 ) -> None:
     """Apply a stored fit to new data. If the model is your own, its Python file is executed."""
     with _refusing(), blaming():
@@ -137,9 +141,11 @@ def predict(
         cache_compilations()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: terminal.warn(str(message))  # type: ignore[assignment]
-            table = predict_file(
-                result, data, model, None if simulate else horizon or 1, settings or []
+            table, estimated = predict_file(
+                result, data, model, None if simulate else horizon or 1, settings or [], initial
             )
+        if estimated:
+            terminal.remark(f"{STARTS['estimate']} --initial model starts it as the model does.")
         if out is None:
             terminal.write(table.decode())
         else:

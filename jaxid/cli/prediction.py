@@ -13,8 +13,9 @@ from jaxid.cli.outcome import RESOLVED
 from jaxid.core.data import Data
 from jaxid.core.dates import written
 from jaxid.core.errors import InputError
+from jaxid.core.judging import judged
 from jaxid.core.node import replaced
-from jaxid.core.records import as_list
+from jaxid.core.records import as_list, picked
 from jaxid.core.result import Fit
 from jaxid.io.archive import load, load_preparation
 from jaxid.io.formats import open_sheet
@@ -29,9 +30,17 @@ _CARRIED = ("outputs", "inputs", "time", "dt", "record", "groups", "names", "tim
 
 
 def predict_file(
-    result: Path, path: Path, source: str | None, horizon: int | None, settings: Sequence[str]
-) -> bytes:
-    """CSV with each row's prediction, or with a `horizon` of None its simulation."""
+    result: Path,
+    path: Path,
+    source: str | None,
+    horizon: int | None,
+    settings: Sequence[str],
+    initial: str = "auto",
+) -> tuple[bytes, bool]:
+    """CSV with each row's prediction, and whether that is from an estimated initial state.
+
+    A `horizon` of None gives the simulation.
+    """
     beside = result.name == "result.jaxid" and (result.parent / RESOLVED).exists()
     result = result.parent if beside else result
     config = parse_config(result / RESOLVED) if result.is_dir() else {}
@@ -78,13 +87,18 @@ def predict_file(
         absent = np.all(np.isnan(np.vstack([record.y for record in records])), axis=0)[None]
         records = done.apply([r.with_outputs(np.where(absent, 0, r.y)) for r in records])
         records = [r.with_outputs(np.where(absent, np.nan, r.y)) for r in records]
+    records, estimated = judged(fit, records, horizon is None, initial)
     found = fit.simulate(records) if horizon is None else fit.predict(records, horizon)
-    return csv_bytes(_columns(records, found, done, fit.model.dynamic, labels))
+    return csv_bytes(_columns(records, found, done, fit.model.dynamic, labels)), estimated
 
 
 def _renamed(record: Data, role: str, names: tuple[str, ...]) -> Data:
     """Columns of other names stand for the fit's channels in order."""
     own = getattr(record, role)
+    order = [place for name in names for place in matches(name, own)]
+    if len(names) == len(own) and sorted(order) == list(range(len(own))):
+        record = picked(record, *((order, None) if role == "outputs" else (None, order)))
+        own = getattr(record, role)
     if any(found and found != [i] for i, found in enumerate(matches(x, names) for x in own)):
         raise InputError(f"{role} must follow the order of the fit's, which is {list(names)}.")
     if len(own) != len(names):

@@ -73,6 +73,7 @@ class ValidationSection(Section):
     rows: Pair | None = None
     horizon: Count = 1
     lags: Count | None = None
+    initial: Literal["auto", "model", "estimate"] = "auto"
 
 
 class MechanicsSection(Section):

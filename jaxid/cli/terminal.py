@@ -30,6 +30,11 @@ def warn(text: str) -> None:
     Console(stderr=True).print(Text("warning: ", "bold yellow") + _plain(text), soft_wrap=True)
 
 
+def remark(text: str) -> None:
+    """Beside data that may go down a pipe."""
+    Console(stderr=True).print(_plain(text), soft_wrap=True)
+
+
 def write(text: str) -> None:
     """Data for a pipe go as they are."""
     sys.stdout.write(_plain(text).plain if sys.stdout.isatty() else text)

@@ -1,16 +1,16 @@
 """Data with their channels in the order of a fit's, and results back in the order of the data's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxid.core.arrays import on_host, real_array
+from jaxid.core.arrays import real_array
 from jaxid.core.channels import places
 from jaxid.core.data import Data, default_names
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_list
+from jaxid.core.prediction import Prediction
+from jaxid.core.records import DataLike, as_list, columns, picked
 
 
 class Matching(NamedTuple):
@@ -33,12 +33,19 @@ class Matching(NamedTuple):
         """One record or a list, with these channels."""
         if self == (None, None):
             return data
-        records = [self._record(record) for record in as_list(data)]
+        records = [picked(record, *self) for record in as_list(data)]
         return records[0] if isinstance(data, Data) else records
 
-    def by_output(self, results: Any) -> Any:
-        """Any pytree whose arrays have the outputs along their last axis."""
-        return _columns(results, self.outputs)
+    def predictions(self, results: Prediction | list[Prediction]) -> Any:
+        """One prediction or a list, with these outputs."""
+        if self.outputs is None:
+            return results
+        if not isinstance(results, Prediction):
+            return list(map(self.predictions, results))
+        names = results._labels.outputs
+        labels = replace(results._labels, outputs=names and tuple(names[i] for i in self.outputs))
+        mean, var = (columns(x, self.outputs) for x in (results.mean, results.var))
+        return Prediction(mean, var, _labels=labels)
 
     def future(self, name: str, value: Any) -> Any:
         """A forecast's argument. An array has the data's channels; a frame will go by its names."""
@@ -47,31 +54,7 @@ class Matching(NamedTuple):
             return value
         array = real_array(name, value)
         has_channels = array.ndim and (array.ndim == 2 or len(order) > 1)
-        return _columns(array, order) if has_channels and array.shape[-1] > max(order) else value
-
-    def _record(self, data: Data) -> Data:
-        outputs, inputs = (
-            names if order is None else tuple(names[i] for i in order)
-            for names, order in zip((data.outputs, data.inputs), self, strict=True)
-        )
-        return replaced(
-            data,
-            **_columns({"y": data.y, "deviation": data.deviation}, self.outputs),
-            **_columns({name: getattr(data, name) for name in _BY_INPUT}, self.inputs),
-            outputs=outputs,
-            inputs=inputs,
-            levels=tuple(pair for pair in data.levels if pair[0] in inputs),
-            units=tuple(pair for pair in data.units if pair[0] in ("time", *outputs, *inputs)),
-        )
-
-
-_BY_INPUT = "u", "input_before", "_preceding"
-
-
-def _columns(tree: Any, order: list[int] | None) -> Any:
-    if order is None:
-        return tree
-    return jax.tree.map(lambda x: on_host(lambda _, x: x[..., np.array(order)], x), tree)
+        return columns(array, order) if has_channels and array.shape[-1] > max(order) else value
 
 
 def _order(role: str, letter: str, given: Sequence[str], wanted: Sequence[str]) -> list[int] | None:

@@ -186,25 +186,38 @@ def with_channels(record: Data, outputs: tuple[str, ...], inputs: tuple[str, ...
         ys, us = places("output", record.outputs, outputs), places("input", record.inputs, inputs)
     except InputError:
         return None
-
-    def ordered(name: str, order: list[int]) -> Any:
-        values = getattr(record, name)
-        if values is None or order == sorted(order):
-            return values
-        return on_host(lambda _, x: x[..., np.array(order)], values)
-
-    orders = {"y": ys, "deviation": ys, "u": us, "input_before": us, "_preceding": us}
-    own = [record.outputs[i] for i in ys] + [record.inputs[i] for i in us]
-    levels = dict(record.levels)
-    renamed = dict(zip(own, outputs + inputs, strict=True))
+    record = picked(record, ys, us)
+    renamed = dict(zip(record.outputs + record.inputs, outputs + inputs, strict=True))
     return replaced(
         record,
-        **{name: ordered(name, order) for name, order in orders.items()},
         outputs=outputs,
         inputs=inputs,
-        levels=tuple((renamed[name], levels[name]) for name in own if name in levels),
+        levels=tuple((renamed[name], labels) for name, labels in record.levels),
         units=tuple((renamed.get(name, name), unit) for name, unit in record.units),
     )
+
+
+def picked(record: Data, ys: Sequence[int] | None, us: Sequence[int] | None) -> Data:
+    """The record with the outputs and the inputs at these places; None stands for all."""
+    outputs = record.outputs if ys is None else tuple(record.outputs[i] for i in ys)
+    inputs = record.inputs if us is None else tuple(record.inputs[i] for i in us)
+    orders = {"y": ys, "deviation": ys, "u": us, "input_before": us, "_preceding": us}
+    levels = dict(record.levels)
+    return replaced(
+        record,
+        **{name: columns(getattr(record, name), order) for name, order in orders.items()},
+        outputs=outputs,
+        inputs=inputs,
+        levels=tuple((name, levels[name]) for name in inputs if name in levels),
+        units=tuple(pair for pair in record.units if pair[0] in ("time", *outputs, *inputs)),
+    )
+
+
+def columns(array: Any, order: Sequence[int] | None) -> Any:
+    """These entries of the last axis of an array that may be absent."""
+    if array is None or order is None:
+        return array
+    return on_host(lambda _, x: x[..., np.array(order, int)], array)
 
 
 def as_records(data: DataLike | Records, named: bool = False) -> Records:

@@ -257,7 +257,7 @@ class Fit(Summarised, Node):
         self.require_single(name)
         matching = self._matching(data)
         started = self._started(matching.data(data), initial, name == "simulate")
-        return matching.inverse().by_output(self._delegate(name, started, *args, **named))
+        return matching.inverse().predictions(self._delegate(name, started, *args, **named))
 
     def _delegate(self, name: str, *args: Any, **named: Any) -> Any:
         self.require_single(name)

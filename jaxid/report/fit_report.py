@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from jaxid.core.data import Data
 from jaxid.core.errors import plural
 from jaxid.core.history import PathHistory
+from jaxid.core.judging import judged
+from jaxid.core.prediction import Prediction
 from jaxid.core.profile import Profile
 from jaxid.core.result import Fit
 from jaxid.core.table import Table
@@ -41,7 +43,7 @@ def parameters(fit: Fit, summary: Table) -> Section:
     return Section("Parameters", "Estimates with standard errors and 95% intervals.", [table])
 
 
-def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
+def sections(fit: Fit, records: list[Data], summary: Table, initial: str = "auto") -> list[Section]:
     """The parameter table, the model against the data, and the residuals."""
     parts = [parameters(fit, summary)]
     if not np.isfinite(fit.loglik):
@@ -56,21 +58,28 @@ def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
     text = "The model's response to the inputs alone."
     if not fit.inputs:
         text = "What the model expects before it has seen any measurement."
+    simulated, predicted = (
+        judged(fit, records, simulation, initial) for simulation in (True, False)
+    )
+    if simulated.estimated:
+        text += " It runs from an initial state that is estimated from these data."
     if records[0].sigma is not None:
         text += " Bars show each measurement's own 95% range."
     if len(records) > series.MOST_RECORDS:
         text += f" The first {series.MOST_RECORDS} of {len(records)} records are drawn."
-    parts.append(Section("Model and data", text, [series.fit(fit, records)]))
+    parts.append(Section("Model and data", text, [series.fit(fit, records, initial=initial)]))
 
-    pairs = zip(fit.simulate(records), fit.predict(records), strict=True)
-    if not all(np.allclose(a.mean, b.mean, rtol=1e-9, atol=0) for a, b in pairs):
+    pairs = zip(fit.simulate(simulated.records), fit.predict(predicted.records), strict=True)
+    if not all(_coincide(*pair) for pair in pairs):
         text = "Each row predicted from the measurements before it."
-        parts.append(Section("One step ahead", text, [series.fit(fit, records, horizon=1)]))
+        parts.append(
+            Section("One step ahead", text, [series.fit(fit, records, 1, initial=initial)])
+        )
     text = (
         "One-step prediction errors over their standard deviations. A good model leaves no "
         "pattern, and about 95% of the points lie between the dashed lines."
     )
-    parts.append(Section("Residuals", text, [series.residuals(fit, records)]))
+    parts.append(Section("Residuals", text, [series.residuals(fit, records, initial=initial)]))
     if isinstance(fit.history, PathHistory):
         text = "Each parameter over the iterations. Dashed lines mark the final estimates."
         parts.append(Section("The course of EM", text, [particles.iterations(fit)]))
@@ -81,6 +90,14 @@ def sections(fit: Fit, records: list[Data], summary: Table) -> list[Section]:
         text = f"The filtered states of the first record, with 1,000 particles. {filtered.message}"
         parts.append(Section("States", text, [particles.particles(filtered, records[0])]))
     return parts
+
+
+def _coincide(simulation: Prediction, prediction: Prediction) -> bool:
+    """Whether measurements change nothing that a plot would show, as without a noise model."""
+    difference = np.abs(np.subtract(simulation.mean, prediction.mean))
+    return bool(
+        np.all(difference <= 0.1 * np.sqrt(prediction.var) + 1e-9 * np.abs(prediction.mean))
+    )
 
 
 def responses(fit: Fit, records: list[Data]) -> list[Section]:

@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 
 from jaxid.core.data import Data
 from jaxid.core.errors import plural
+from jaxid.core.judging import judged
 from jaxid.core.minimiser import start_and_bounds
 from jaxid.core.model import Prediction
-from jaxid.core.records import DataLike, as_list, as_records
+from jaxid.core.node import replaced
+from jaxid.core.records import DataLike, as_records
 from jaxid.core.result import Fit
 from jaxid.report import regression
 from jaxid.report.style import (
@@ -37,7 +39,9 @@ _FEW_ROWS = 2000
 _MOST_WORK = 10**6  # rows simulated for that share
 
 
-def fit(fit: Fit, data: DataLike, horizon: int | None = None, *, ax: Any = None) -> Figure:
+def fit(
+    fit: Fit, data: DataLike, horizon: int | None = None, *, initial: str = "auto", ax: Any = None
+) -> Figure:
     """The data against the model, with a 95% band.
 
     The band covers the model's noise and, on short records, the uncertainty of its parameters.
@@ -47,17 +51,20 @@ def fit(fit: Fit, data: DataLike, horizon: int | None = None, *, ax: Any = None)
         fit: A fitted model.
         data: One record or a list, of which the first twelve are drawn.
         horizon: Predict this many rows ahead. By default, simulate from the inputs alone.
+        initial: Where the model starts, as for `jid.validate`.
         ax: Axes to draw on, one for each record and output.
     """
     if not fit.model.dynamic:
         return regression.curve(fit, data, ax=ax)
-    records = as_list(data)
+    records, estimated = judged(fit, data, horizon is None, initial)
     if horizon is None:
         grids = [fit.model.drawing_grid(record) for record in records]
-        curves, name = _simulation(fit, grids), "simulation"
+        curves, name = _simulation(fit, grids, records, initial), "simulation"
     else:
         grids, name = records, f"prediction, {plural(horizon, 'step')} ahead"
         curves = fit.predict(records, horizon)
+    if estimated:
+        name += ", from an estimated initial state"
 
     figure, axes = _panels(records, ax)
     for panel, index, channel in _each_panel(records, axes):
@@ -71,11 +78,11 @@ def fit(fit: Fit, data: DataLike, horizon: int | None = None, *, ax: Any = None)
     return figure
 
 
-def residuals(fit: Fit, data: DataLike, *, ax: Any = None) -> Figure:
+def residuals(fit: Fit, data: DataLike, *, initial: str = "auto", ax: Any = None) -> Figure:
     """One-step prediction errors over their standard deviations; 95% should be within ±1.96."""
     if not fit.model.dynamic:
         return regression.residuals(fit, data, ax=ax)
-    records = as_list(data)
+    records = judged(fit, data, False, initial).records
     predictions = fit.predict(records)
     figure, axes = _panels(records, ax, height=2.0)
     for panel, index, channel in _each_panel(records, axes):
@@ -123,7 +130,7 @@ def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> N
         panel.vlines(t, y - margin, y + margin, color=INK, linewidth=0.8, alpha=_dot(rows) / 8)
 
 
-def _simulation(fit: Fit, grids: list[Data]) -> list[Prediction]:
+def _simulation(fit: Fit, grids: list[Data], records: list[Data], initial: str) -> list[Prediction]:
     curves = fit.simulate(grids)
     costly = len(fit.names) * sum(map(len, grids)) > _MOST_WORK
     if not fit.ok or int(fit.n_obs) > _FEW_ROWS or costly or fit.model.needs_key(as_records(grids)):
@@ -133,7 +140,14 @@ def _simulation(fit: Fit, grids: list[Data]) -> list[Prediction]:
     lower, upper = jax.device_get(start_and_bounds(fit.model)[1])
     inward = np.where(x - lower < upper - x, 1, -1)
     steps = inward * np.minimum(np.finfo(x.dtype).eps ** 0.25 * scale, (upper - lower) / 2)
-    moved = [fit.model.simulate(fit.model.space.tree(x + move), grids) for move in np.diag(steps)]
+
+    def nearby(move: np.ndarray) -> list[Prediction]:
+        """Other parameters call for another estimate of the state."""
+        other = replaced(fit, estimates=x + move)
+        pairs = zip(grids, judged(other, records, True, initial).records, strict=True)
+        return other.simulate([replaced(grid, _state=own._state) for grid, own in pairs])
+
+    moved = list(map(nearby, np.diag(steps)))
 
     def widened(curve: Prediction, *others: Prediction) -> Prediction:
         changes = np.stack([np.subtract(other.mean, curve.mean) for other in others], axis=-1)

@@ -56,6 +56,10 @@ def unbiased(row):
 # The published values, and those from which the data were simulated.
 EXPECTED = {
     "insulin": lambda r: r["derived"]["ke"]["value"] == pytest.approx(0.24838, abs=1e-5),
+    "step_test": lambda r: all(
+        near(r["params"][name], truth)
+        for name, truth in {"gain": 2, "time_constant": 40, "dead_time": 12.5}.items()
+    ),
     "selection": lambda r: r["selection"]["lags"] == [[-1, 0, 3], [1, 2]],
     "particle_em": lambda r: all(
         near(r["params"][name], truth)

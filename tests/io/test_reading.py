@@ -275,7 +275,8 @@ def test_files_as_instruments_saved_them(reference, name, columns, rows, first, 
 
 def test_every_other_reference_file(reference):
     for path in [*reference.glob("*.csv"), reference / "cell_survival.txt"]:
-        frame = pd.read_csv(path, sep="\t" if path.suffix == ".txt" else ",")
+        header = None if path.name == "heater_step.csv" else 0
+        frame = pd.read_csv(path, sep="\t" if path.suffix == ".txt" else ",", header=header)
         numeric = [
             i
             for i, kind in enumerate(frame.dtypes)
