@@ -16,7 +16,6 @@ from jaxid.core.first_state import Openings
 from jaxid.core.information import Residuals, whitener
 from jaxid.core.minimise import Minimum, Objective
 from jaxid.core.model import Model
-from jaxid.core.records import rounded_length
 from jaxid.core.small import matvec
 from jaxid.core.status import Status
 from jaxid.core.transient import Count
@@ -31,6 +30,10 @@ _FALSE_ALARMS = 1e-3
 
 # The other search is skipped unless this many times its predicted gain would win the test.
 _MARGIN = 2.0
+
+# The errors' spectrum is as smooth as a mean over this many stretches of the record. A finer one
+# would see only the hole that the fit has dug at its own poles.
+_STRETCHES = 16
 
 
 class _Turn(IntEnum):
@@ -137,21 +140,22 @@ def _minima(openings: Openings, objective: ObjectiveOf, search: Search) -> tuple
 
 
 def _colour(stacks: list[Float[Array, "2 records ... rows ny"]], n_obs: Array) -> Float[Array, ""]:
-    """How many times more the other's errors resemble what it explained than white ones would.
+    """How much better than white noise the other's errors e could imitate what it explained, d.
 
-    Coloured noise, such as an output-error model leaves, imitates a transient that much better.
-    What was explained is slid along each record, and compared with the errors at every lag.
+    It is Σ w ρ_d ρ_e over all lags, with autocorrelations ρ and Bartlett's window w. An
+    output-error model leaves coloured errors, whose slow part would pass for a transient.
     """
     sums = jnp.zeros(3)
-    for usual, other in stacks:
-        usual, other = (x.reshape(len(x), -1, *x.shape[-2:]) for x in (usual, other))
+    for stack in stacks:
+        usual, other = jnp.moveaxis(stack, -1, 2).reshape(2, len(stack[0]), -1, stack.shape[-2])
         # The two are whitened by different variances, which is no part of the transient.
         explained = usual - other * jnp.vdot(usual, other) / jnp.maximum(jnp.vdot(other, other), 1)
-        size = 2 * rounded_length(usual.shape[-2])
-        first, second = (jnp.fft.fft(x, size, axis=-2) for x in (explained, other))
-        resemblance = jnp.sum(jnp.abs(jnp.sum(first * second.conj(), axis=(1, 3))) ** 2) / size
-        rows = jnp.sum(jnp.any(other != 0, axis=(1, 3))) / len(other)
-        share = jnp.sum(explained**2)
-        sums += jnp.stack([resemblance / jnp.maximum(rows, 1), share, jnp.sum(other**2)])
-    resemblance, explained, squares = sums
-    return jnp.fmax(resemblance / (explained * squares / n_obs), 1)
+        size = 2 * usual.shape[-1]
+        power = jnp.abs(jnp.fft.rfft(jnp.stack([explained, other]), size)) ** 2
+        R_d, R_e = jnp.fft.irfft(power, size)
+        rows = jnp.maximum(jnp.sum(other != 0, axis=-1, keepdims=True), 1)
+        lag = jnp.minimum(jnp.arange(size), size - jnp.arange(size))[None, None]
+        overlap = jnp.sum(jnp.maximum(1 - _STRETCHES * lag / rows, 0) * R_d * R_e / rows)
+        sums += jnp.stack([overlap, jnp.sum(explained**2), jnp.sum(other**2)])
+    overlap, explained, squares = sums
+    return jnp.fmax(overlap / (explained * squares / n_obs), 1)

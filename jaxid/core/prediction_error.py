@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxid.core import criteria
@@ -20,6 +21,7 @@ from jaxid.core.model import Model, or_impossible
 from jaxid.core.records import DataLike, Records, as_records
 from jaxid.core.small import outer
 from jaxid.core.stored import storable
+from jaxid.core.transient import is_none
 
 _NAMED = {"likelihood": criteria.Likelihood(), "determinant": criteria.Determinant()}
 
@@ -89,7 +91,12 @@ class PredictionError(Minimiser):
         return self._errors(model, model.space.tree(free), records)
 
     def _errors(self, model: Model, params: PyTree, records: Records) -> list[Residuals]:
-        return self._without_transients(partial(self._scored, model, params), model, records)
+        scored = partial(self._scored, model, params)
+        count = model._estimated_states(records, self._simulates)
+        if is_none(count):
+            return scored(records)
+        removed = partial(self._without_transients, scored, model)
+        return lax.cond(count > 0, removed, scored, records)
 
     def _scored(self, model: Model, params: PyTree, records: Records) -> list[Residuals]:
         """The errors from the origins that every horizon has."""

@@ -176,7 +176,7 @@ class Fit(Summarised, Node):
         Each starts as the "model" does, or from the state that best follows it if `initial` is
         "estimate". Channels go by name, and the result has the data's order.
         """
-        if self.model.needs_key(as_records(data)):
+        if self.model.needs_key(as_records(self._matched(data))):
             options = self.history.prediction_options() | options
         return self._rows("simulate", data, initial, **options)
 

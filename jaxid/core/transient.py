@@ -123,12 +123,8 @@ def without_transients(
     """The errors from each record's best first state, with exact derivatives."""
     if not size:
         return errors(records)
-
-    def removed() -> list[Residuals]:
-        found = transients(errors, records, zero_states(records, size), count)
-        return list(map(Transient.removed_from, *found))
-
-    return lax.cond(count > 0, removed, lambda: errors(records))
+    found = transients(errors, records, zero_states(records, size), count)
+    return list(map(Transient.removed_from, *found))
 
 
 def locally_without_transients(

@@ -206,7 +206,8 @@ def _higher_derivatives(primals: tuple[System], tangents: tuple[System]) -> Any:
 
     def value_and_gradient(parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         value, gradient = jax.value_and_grad(plain)(parts)
-        return value, gradient | {"N": outer(gradient["x0"], gradient["x0"]) - 2 * gradient["P0"]}
+        N = outer(gradient["x0"], gradient["x0"]) - 2 * symmetric(gradient["P0"])
+        return value, gradient | {"N": N}
 
     parts = [{name: getattr(s, name) for name in _DIFFERENTIABLE} for s in (system, tangent)]
     return jax.jvp(value_and_gradient, parts[:1], parts[1:])
@@ -222,33 +223,45 @@ def _tuned_loglik(system: System) -> Float[Array, ""]:
 @partial(_tuned_loglik.defjvp, symbolic_zeros=True)
 def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(*primals)
-    moves = {name: getattr(tangents[0], name) for name in _DIFFERENTIABLE}
+    return value, _change(gradient, tangents[0])
+
+
+def _change(gradient: dict[str, Array], tangent: System) -> Float[Array, ""]:
+    moves = {name: getattr(tangent, name) for name in _DIFFERENTIABLE}
     terms = (jnp.sum(gradient[k] * t) for k, t in moves.items() if not isinstance(t, SymbolicZero))
-    return value, sum(terms, jnp.zeros(()))
+    return sum(terms, jnp.zeros(()))
 
 
-def _from_best_start(system: System, wanted: Bool[Array, ""]) -> System:
+def _best_start(system: System, gradient: dict[str, Array]) -> Float[Array, " n"]:
     """The likelihood is quadratic in x0, so one Newton step reaches its maximum."""
+    T, information = decorrelate(gradient["N"])
+    seen = information > _rounding() * diagonal(gradient["N"])
+    slope = jnp.where(seen, matvec(T, gradient["x0"]), 0)
+    return system.x0 + matvec(T.T, slope / jnp.where(seen, information, 1))
 
-    def step() -> Float[Array, " n"]:
-        gradient = _value_and_gradient(system)[1]
-        T, information = decorrelate(gradient["N"])
-        seen = information > _rounding() * diagonal(gradient["N"])
-        slope = jnp.where(seen, matvec(T, gradient["x0"]), 0)
-        return matvec(T.T, slope / jnp.where(seen, information, 1))
 
-    return system._replace(x0=system.x0 + lax.cond(wanted, step, lambda: jnp.zeros_like(system.x0)))
+def _concentrated(system: System, estimated: Bool[Array, ""]) -> tuple[Array, dict[str, Array]]:
+    """One pass finds the best x0, and another runs from there. As a loop they compile once."""
+
+    def one_pass(_: Array, before: tuple[Array, Any]) -> tuple[Array, Any]:
+        started = system._replace(x0=before[0])
+        value, gradient = _value_and_gradient(started)
+        return _best_start(started, gradient), (value, gradient)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_value_and_gradient, system))
+    return lax.fori_loop(0, 1 + estimated, one_pass, (system.x0, blank))[1]
 
 
 @jax.custom_jvp
 def concentrated_loglik(system: System, estimated: Bool[Array, ""]) -> Float[Array, ""]:
     """The log-likelihood of one record; at the best x0, if that is `estimated`."""
-    return _tuned_loglik(_from_best_start(system, estimated))
+    return _concentrated(system, estimated)[0]
 
 
 @partial(concentrated_loglik.defjvp, symbolic_zeros=True)
 def _at_fixed_start(primals: tuple[System, Array], tangents: tuple[System, Array]) -> Any:
-    return _loglik_derivative((_from_best_start(*primals),), tangents[:1])
+    value, gradient = _concentrated(*primals)
+    return value, _change(gradient, tangents[0])
 
 
 @one_kernel
