@@ -1,5 +1,6 @@
 """The base of the pytrees that every fit passes through."""
 
+import dataclasses
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,6 +15,12 @@ class Node(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+    def __check_init__(self) -> None:
+        """Set the defaults that `__init__` left out, since Equinox flattens those as missing."""
+        for field in dataclasses.fields(self):
+            if field.default is not dataclasses.MISSING:
+                vars(self).setdefault(field.name, field.default)
 
 
 def replaced(node: T, **changes: Any) -> T:

@@ -8,6 +8,7 @@ import pytest
 import jaxid as jid
 from jaxid.cli.prediction import predict_file
 from jaxid.io.encoding import decode, encode
+from jaxid.io.migration import FORMAT
 
 Y, U = np.random.default_rng(0).normal(size=(2, 120))
 HOLIDAYS = pd.offsets.CustomBusinessDay(holidays=["2024-02-19", "2024-06-19"])
@@ -152,7 +153,7 @@ def test_a_forecast_shows_its_dates_and_is_still_two_arrays(plain):
     assert len(jax.tree.leaves(ahead)) == 2
     np.testing.assert_allclose(jax.jit(lambda d: plain.forecast(d, 3))(data).mean, ahead.mean)
     arrays = []
-    stored = decode(encode((ahead, data), arrays), arrays)
+    stored = decode(encode((ahead, data), arrays), arrays, FORMAT)
     assert (stored[0].dates == ahead.dates).all()
     assert (stored[1].dates == data.dates).all()
 
@@ -189,5 +190,5 @@ def test_a_run_on_months_predicts_with_dates(run, tmp_path):
         'input_before = "first"\n[model]\nkind = "arx"\nna = 1\nnb = 1\n'
     )
     assert run(tmp_path / "a.toml").code == 0
-    lines = predict_file(tmp_path / "out", tmp_path / "a.csv", None, 1, []).decode().splitlines()
+    lines = predict_file(tmp_path / "out", tmp_path / "a.csv", None, 1, [])[0].decode().splitlines()
     assert [line.split(",")[1] for line in lines[:3]] == ["date", "1900-01-01", "1900-02-01"]

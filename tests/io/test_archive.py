@@ -15,6 +15,7 @@ import pytest
 
 import jaxid as jid
 from jaxid.core.node import replaced
+from jaxid.io.encoding import decode, encode
 from jaxid.io.migration import FORMAT
 from tests.io.stored_results import COUNTS, FOLDER, KINDS, numbers, own_regression, trial
 from tests.io.test_forms import mutated
@@ -127,6 +128,17 @@ def test_a_failed_write_leaves_the_earlier_result_whole(tmp_path, trouble, code)
     )
     assert ran.returncode == code and (code < 0 or "InputError: Cannot write" in ran.stderr)
     assert (tmp_path / "fit").read_bytes() == CURVE.read_bytes()
+
+
+@pytest.mark.parametrize(
+    "thing",
+    [jid.OE(1, 1), jid.StateSpace(1), jid.ARIMA(1, 0, 0), COUNTS],
+    ids=lambda x: type(x).__name__,
+)
+def test_what_has_passed_through_jit_is_stored_as_itself(thing):
+    arrays = []
+    back = decode(encode(jax.tree.map(lambda x: x, thing), arrays), arrays, FORMAT)
+    assert type(back) is type(thing) and jax.tree.structure(back) == jax.tree.structure(thing)
 
 
 def test_a_random_key_comes_back_as_a_key(tmp_path):

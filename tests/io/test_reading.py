@@ -276,7 +276,9 @@ def test_files_as_instruments_saved_them(reference, name, columns, rows, first, 
 def test_every_other_reference_file(reference):
     for path in [*reference.glob("*.csv"), reference / "cell_survival.txt"]:
         header = None if path.name == "heater_step.csv" else 0
-        frame = pd.read_csv(path, sep="\t" if path.suffix == ".txt" else ",", header=header)
+        comment = "#" if path.read_bytes().startswith(b"#") else None
+        separator = "\t" if path.suffix == ".txt" else ","
+        frame = pd.read_csv(path, sep=separator, header=header, comment=comment)
         numeric = [
             i
             for i, kind in enumerate(frame.dtypes)

@@ -19,7 +19,7 @@ def test_luteinizing_hormone_gives_the_values_of_r(reference):
     assert_allclose(fit.estimates, [0.4522, 0.1982, 2.4101, 0.1923], atol=1e-4)
     assert_allclose(fit.errors[:2], [0.1769, 0.1705], atol=1e-4)
     assert round(float(fit.loglik), 2) == -28.76
-    assert "(1 − 0.4522 q⁻¹) (y(t) − 2.41) = (1 + 0.1982 q⁻¹) e(t)" in fit.summary()
+    assert "(1 − 0.4522 q⁻¹) (value(t) − 2.41) = (1 + 0.1982 q⁻¹) e(t)" in fit.summary()
     assert jid.validate(fit, series(reference, "lh"), lags=10).checks[1].dof == 8
 
 
