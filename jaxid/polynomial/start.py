@@ -122,6 +122,12 @@ def _with_noise(
     return p | {"variance": jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.25)}
 
 
+def _about_its_mean(u: Float[Array, " rows"], record: Record) -> Float[Array, " rows"]:
+    """From rest, an operating point would be a step that drowns the input's variation."""
+    varies = jnp.any(record.real & (u != u[0]))
+    return u - jnp.where(varies, jnp.mean(u, where=record.real), 0)
+
+
 def _path(
     s: Structure, records: Records, rough: Params, a: Array, active: Params, j: int
 ) -> tuple[Array, Array]:
@@ -130,7 +136,8 @@ def _path(
 
     def refined(_: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
         def table(record: Record) -> Array:
-            u = divide(path[0], channels(s, record)[1 + j])
+            u = channels(s, record)[1 + j]
+            u = divide(path[0], _about_its_mean(u, record) if s.offset else u)
             x = multiply(a, divide(denominator, weighted(rough["b"][j], u, s.nk[j])))
             return jnp.hstack([-lagged(x, 1, s.nf[j]), lagged(u, s.nk[j], s.nb[j]), x[:, None]])
 

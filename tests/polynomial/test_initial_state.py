@@ -83,15 +83,16 @@ def test_a_moving_average_from_rest_is_not_taken_for_a_transient():
 
 
 def test_box_jenkins_at_an_operating_point_in_any_unit():
-    data = cut(run(1, noise=([1, 0.5], [1, -0.8])), 3000)
-    model, truth = jid.BJ(2, 1, 1, 2, offset=True), [*B[1:], 0.5, -0.8, *F[1:]]
+    (u, e), f = np.random.default_rng(1).normal(size=(2, 4000)), np.poly([0.99, 0.6])
+    data = cut(jid.Data(lfilter(B, f, u) + lfilter([1, 0.5], [1, -0.5], 0.005 * e), u), 3000)
+    model, truth = jid.BJ(2, 1, 1, 2, offset=True), [*B[1:], 0.5, -0.5, *f[1:]]
     fit = jid.fit(model, data)
     assert (
         fit.ok
         and fit.dof == 11
         and np.all(abs(fit.estimates[:6] - np.array(truth)) < 3.5 * fit.errors[:6])
     )
-    moved = jid.fit(model, jid.Data(1e6 * (data.y + 120), 1e6 * (data.u + 50)))
+    moved = jid.fit(model, jid.Data(1e6 * (data.y + 120), 1e6 * (data.u + 5)))
     assert moved.ok
     assert_allclose((moved.estimates - fit.estimates)[:6] / fit.errors[:6], 0, atol=1e-3)
     assert_allclose(moved.errors[:6], fit.errors[:6], rtol=1e-3)
