@@ -6,7 +6,7 @@ import numpy as np
 from particle_em import BLANK, TRUTH, benchmark
 
 import jaxid as jid
-from jaxid.core.records import as_records
+from jaxid.data.records import as_records
 from jaxid.nonlinear.expectation import expected_loglik
 from jaxid.nonlinear.iteration import expectation
 from jaxid.report.style import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels

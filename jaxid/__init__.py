@@ -10,19 +10,18 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from jaxid import datasets, signals
-from jaxid.core.comparison import compare
-from jaxid.core.data import Data
-from jaxid.core.derived import Derived
-from jaxid.core.errors import FitWarning, InputError
-from jaxid.core.fitting import fit
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method, Model, Prediction
-from jaxid.core.params import Param
-from jaxid.core.prediction_error import PredictionError
-from jaxid.core.profile import Profile, loss_slices, profile
-from jaxid.core.result import Fit
-from jaxid.core.table import Table
+from jaxid import datasets, extend, signals
+from jaxid.base.errors import FitWarning, InputError
+from jaxid.base.table import Table
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.estimate.comparison import compare
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.fitting import fit
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.prediction_error import PredictionError
+from jaxid.estimate.profile import Profile, loss_slices, profile
+from jaxid.estimate.result import Fit
 from jaxid.io.archive import load, save
 from jaxid.io.reading import read
 from jaxid.linear.black_box import StateSpace, suggest_order
@@ -33,6 +32,8 @@ from jaxid.linear.model import LinearModel
 from jaxid.linear.responses import frequency_response, impulse_response, step_response
 from jaxid.linear.roots import Roots, poles, zeros
 from jaxid.linear.states import States
+from jaxid.model.interface import Method, Model
+from jaxid.model.params import Param
 from jaxid.nonlinear.distributions import Normal, Poisson, StudentT
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.integration import rk4
@@ -108,6 +109,7 @@ __all__ = [
     "bootstrap",
     "compare",
     "datasets",
+    "extend",
     "fit",
     "fit_each",
     "frequency_response",
@@ -143,4 +145,6 @@ def __getattr__(name: str) -> Any:
     """Import matplotlib only for those who plot."""
     if name == "plot":
         return importlib.import_module("jaxid.report.plot")
+    if name == "core":
+        return importlib.import_module("jaxid.core")
     raise AttributeError(f"module 'jaxid' has no attribute {name!r}")

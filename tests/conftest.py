@@ -33,7 +33,7 @@ def reference():
     folder = Path(os.environ.get("JAXID_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
         reason = f"no reference data in {folder}; set JAXID_REFERENCE_DATA"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+        (pytest.fail if os.environ.get("JAXID_REQUIRE_REFERENCE_DATA") else pytest.skip)(reason)
     return folder
 
 

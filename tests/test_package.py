@@ -11,6 +11,7 @@ import pytest
 import jaxid as jid
 from jaxid.cli import keys
 from jaxid.cli.schema import Config
+from tests.manual import examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,10 +31,6 @@ def test_import_is_light_and_turns_on_64_bits():
     assert python(code, JAX_ENABLE_X64="0") == "float32"
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_code_in_the_docs_runs_without_a_warning(page, tmp_path, monkeypatch):
@@ -50,7 +47,7 @@ def test_links_lead_somewhere(page):
 
 
 def public():
-    modules = {"": jid, "signals.": jid.signals, "plot.": jid.plot}
+    modules = {"": jid, "signals.": jid.signals, "plot.": jid.plot, "extend.": jid.extend}
     names = {prefix + n: getattr(m, n) for prefix, m in modules.items() for n in m.__all__}
     return {name: thing for name, thing in names.items() if not inspect.ismodule(thing)}
 

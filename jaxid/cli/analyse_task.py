@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxid import signals
+from jaxid.base.errors import InputError
+from jaxid.base.table import Table
 from jaxid.cli.building import build_prepared
 from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import AnalyseSection, Config
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError
-from jaxid.core.table import Table
+from jaxid.data.measurements import Data
 from jaxid.report import fit_report
 from jaxid.report import signals as plot
 from jaxid.report.page import Section

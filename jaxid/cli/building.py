@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import optax
 
+from jaxid.base.errors import InputError, suggest
 from jaxid.cli.estimators import METHODS, MODELS, MethodSection, ModelSection
 from jaxid.cli.keys import dotted
 from jaxid.cli.schema import Config, DataSection
 from jaxid.cli.source import load_source
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.model import Method, Model
-from jaxid.core.params import leaf_name
-from jaxid.core.records import as_list
+from jaxid.data.measurements import Data
+from jaxid.data.records import as_list
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
 from jaxid.io.reading import OPTIONS, chosen_rows, read
 from jaxid.io.times import elapsed
+from jaxid.model.interface import Method, Model
+from jaxid.model.params import leaf_name
 from jaxid.regression.curves import KINDS, Curve
 from jaxid.signals.recipe import Preparation, prepare
 

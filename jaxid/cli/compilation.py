@@ -8,9 +8,9 @@ from pathlib import Path
 
 import jax
 
-from jaxid.core.data import Data
-from jaxid.core.model import Method, Model
+from jaxid.data.measurements import Data
 from jaxid.linear.model import LinearModel
+from jaxid.model.interface import Method, Model
 from jaxid.nonlinear.model import NonlinearModel
 
 _PLAIN_CODE = "jax_disable_most_optimizations"

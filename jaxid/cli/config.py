@@ -11,8 +11,8 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from jaxid.base.errors import InputError, suggest
 from jaxid.cli.schema import Config, DataSection
-from jaxid.core.errors import InputError, suggest
 from jaxid.io.text import read_text
 
 

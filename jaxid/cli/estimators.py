@@ -17,11 +17,11 @@ from jaxid.cli.keys import (
     Section,
     Whole,
 )
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method, Model
-from jaxid.core.prediction_error import PredictionError
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.prediction_error import PredictionError
 from jaxid.linear.black_box import StateSpace
 from jaxid.linear.em import ExactEM
+from jaxid.model.interface import Method, Model
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
 from jaxid.polynomial.arima import ARIMA

@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxid.base.table import Table
 from jaxid.cli.outcome import PREPARATION, Outcome
 from jaxid.cli.schema import Config
-from jaxid.core.data import Data
-from jaxid.core.history import PathHistory
-from jaxid.core.judging import judged
-from jaxid.core.params import leaf_name
-from jaxid.core.profile import profile
-from jaxid.core.result import Fit
-from jaxid.core.summary import summarise
-from jaxid.core.table import Table
+from jaxid.data.measurements import Data
+from jaxid.estimate.history import PathHistory
+from jaxid.estimate.judging import judged
+from jaxid.estimate.profile import profile
+from jaxid.estimate.result import Fit
+from jaxid.estimate.summary import summarise
+from jaxid.model.params import leaf_name
 from jaxid.regression.scoring import Scatter
 from jaxid.report import fit_report, series
 from jaxid.signals.recipe import Preparation

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 
+from jaxid.base.errors import InputError
 from jaxid.cli.building import (
     build_function,
     build_method,
@@ -17,9 +18,8 @@ from jaxid.cli.compilation import compiling_for
 from jaxid.cli.fit_outcome import fit_outcome
 from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import Config
-from jaxid.core.comparison import compare
-from jaxid.core.errors import InputError
-from jaxid.core.fitting import fit
+from jaxid.estimate.comparison import compare
+from jaxid.estimate.fitting import fit
 from jaxid.linear.black_box import StateSpace, suggest_order
 from jaxid.regression.curves import Curve
 from jaxid.regression.shapes import SHAPES

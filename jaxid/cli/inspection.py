@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.core.errors import InputError, require_choice
-from jaxid.core.table import Table
+from jaxid.base.errors import InputError, require_choice
+from jaxid.base.table import Table
 from jaxid.io import cells
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options
@@ -68,4 +68,4 @@ def _understood(sheet: Sheet, column: int) -> tuple[np.ndarray, str]:
         numeric = sum(cells.kind(text) == "value" for text in texts[:1000]) >= words
         return texts, str(error).removeprefix(f"{sheet.source}, ") if numeric else "text"
     gaps = int(np.isnan(values).sum())
-    return values, "numbers" + f", {gaps} missing" * bool(gaps)
+    return values, f"numbers, {gaps} missing" if gaps else "numbers"

@@ -14,6 +14,8 @@ import jax
 import matplotlib
 import typer
 
+from jaxid.base.errors import FitWarning, InputError
+from jaxid.base.table import Table
 from jaxid.cli import terminal
 from jaxid.cli.analyse_task import run_analysis
 from jaxid.cli.compilation import cache_compilations
@@ -25,8 +27,6 @@ from jaxid.cli.prediction import predict_file
 from jaxid.cli.select_task import run_selection
 from jaxid.cli.source import blaming
 from jaxid.cli.study_task import run_study
-from jaxid.core.errors import FitWarning, InputError
-from jaxid.core.table import Table
 from jaxid.datasets.starting import STARTERS, write_starter
 from jaxid.io.writing import write_file
 from jaxid.signals.validation import STARTS

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import tomli_w
 
+from jaxid.base.errors import InputError
+from jaxid.base.table import Table
 from jaxid.cli.keys import dotted
 from jaxid.cli.schema import Config
-from jaxid.core.errors import InputError
-from jaxid.core.table import Table
 from jaxid.io.archive import archive_bytes
 from jaxid.io.writing import json_bytes, npz_bytes, write_files
 from jaxid.report.page import Section, render

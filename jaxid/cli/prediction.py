@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
 from jaxid.cli.building import load_model, require_same_origin
 from jaxid.cli.config import data_settings, parse_config, validate_data
 from jaxid.cli.outcome import RESOLVED
-from jaxid.core.data import Data
-from jaxid.core.dates import written
-from jaxid.core.errors import InputError
-from jaxid.core.judging import judged
-from jaxid.core.node import replaced
-from jaxid.core.records import as_list, picked
-from jaxid.core.result import Fit
+from jaxid.data.dates import written
+from jaxid.data.measurements import Data
+from jaxid.data.records import as_list, picked
+from jaxid.estimate.judging import judged
+from jaxid.estimate.result import Fit
 from jaxid.io.archive import load, load_preparation
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed

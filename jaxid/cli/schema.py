@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from jaxid.base import limits
 from jaxid.cli.estimators import MethodSection, ModelSection
 from jaxid.cli.keys import (
     Column,
@@ -25,7 +26,6 @@ from jaxid.cli.keys import (
     as_list,
     dotted,
 )
-from jaxid.core import limits
 
 
 class DataSection(Section):

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from jaxid.base.errors import plural
 from jaxid.cli.building import build_model, build_prepared
 from jaxid.cli.fit_outcome import fit_outcome
 from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import Config
-from jaxid.core.errors import plural
 from jaxid.polynomial.order_search import select_order
 from jaxid.polynomial.selection import Selection, select_arx
 from jaxid.report import fit_report, polynomials
@@ -54,8 +54,8 @@ def run_selection(config: Config, announce: Callable[[str], None]) -> Outcome:
 
 
 def _choice(found: Selection) -> str:
-    terms = [f"{plural(found.na, 'past value')} of {found.padded.outputs[0]}"]
+    terms = [f"{plural(int(found.na), 'past value')} of {found.padded.outputs[0]}"]
     for name, lags in zip(found.padded.inputs, found.lags, strict=True):
-        listed = f"{name} at lag{'s' * (len(lags) > 1)} {', '.join(map(str, lags))}"
+        listed = f"{name} at {'lags' if len(lags) > 1 else 'lag'} {', '.join(map(str, lags))}"
         terms.append(listed if lags else f"no effect of {name}")
     return f"The data support {'; '.join(terms)}."

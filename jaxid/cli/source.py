@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxid.core.errors import InputError, suggest
+from jaxid.base.errors import InputError, suggest
 from jaxid.io.text import read_text
 
 _loaded: set[str] = set()

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxid.base.errors import InputError
 from jaxid.cli.building import build_function
 from jaxid.cli.config import sweep
 from jaxid.cli.outcome import CHECKPOINT, Outcome, described
 from jaxid.cli.schema import Config
 from jaxid.cli.trial import build_trial
-from jaxid.core.errors import InputError
 from jaxid.report import study_report
 from jaxid.trials.cluster import distributed
 from jaxid.trials.studies import monte_carlo
@@ -40,7 +40,7 @@ def run_study(
             settings = point.study
             assert settings is not None
             announce(
-                f"Running {settings.trials} trials{' with ' * bool(values)}{described(values)}"
+                f"Running {settings.trials} trials{' with ' if values else ''}{described(values)}"
             )
             run = partial(monte_carlo, trial, settings.trials, point.seed, settings.chunk)
             checkpoint = folder / CHECKPOINT / f"point-{place}"
@@ -59,7 +59,9 @@ def run_study(
     if draw is not None:
         for (values, _), study in zip(points, studies, strict=True):
             sections += study_report.own_figures(draw(study), described(values))
-    saved = {f"result{f'-{i}' * (i > 0)}.jaxid": study for i, study in enumerate(studies)}
+    saved = {
+        (f"result-{i}.jaxid" if i else "result.jaxid"): study for i, study in enumerate(studies)
+    }
     return Outcome(ok, verdict, summary, result, _arrays(studies), sections, saved=saved)
 
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from jaxid.core.table import Table
+from jaxid.base.table import Table
 
 
 def _plain(text: str, style: str = "") -> Text:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
 from jaxid.cli.building import (
     build_data,
     build_function,
@@ -20,12 +22,10 @@ from jaxid.cli.building import (
 )
 from jaxid.cli.keys import dotted
 from jaxid.cli.schema import Config, InputSection, StudySection
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError
-from jaxid.core.model import Method, Model
-from jaxid.core.node import replaced
-from jaxid.core.params import named_entries
+from jaxid.data.measurements import Data
 from jaxid.linear.black_box import StateSpace
+from jaxid.model.interface import Method, Model
+from jaxid.model.params import named_entries
 from jaxid.trials import inputs
 from jaxid.trials.studies import simulate_and_fit
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from jaxid.core.data import Data
-from jaxid.core.errors import require_choice
+from jaxid.base.errors import require_choice
+from jaxid.data.measurements import Data
 from jaxid.io.reading import read
 
 _MINUTES = {"time": "min"}

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-from jaxid.core.errors import InputError, require_choice
+from jaxid.base.errors import InputError, require_choice
 from jaxid.datasets import path
 from jaxid.io.writing import write_files
 

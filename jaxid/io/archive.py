@@ -12,19 +12,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxid.core import limits
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError
-from jaxid.core.model import Model
-from jaxid.core.node import replaced
-from jaxid.core.result import Fit
-from jaxid.core.stored import STORABLE
-from jaxid.io.encoding import ForeignModel, decode, encode
+from jaxid.base import limits
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
+from jaxid.base.stored import STORABLE
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import Wrapper
+from jaxid.io.encoding import ForeignModel, ForeignWrapper, decode, encode
 from jaxid.io.finished import checkpoint_folders, finished_trials
-from jaxid.io.migration import FORMAT
+from jaxid.io.migration import FORMAT, UnknownClass
 from jaxid.io.text import read_bytes
 from jaxid.io.unstructured import STORED
 from jaxid.io.writing import write_file
+from jaxid.model.interface import Model
 
 _INDEX = "jaxid.json"
 _SAVED = ("Fit", "Selection", "OrderSearch", "Study", "Preparation")
@@ -134,6 +135,11 @@ def _read(path: Path) -> tuple[Any, Any]:
             raise TypeError("it holds no result")
     except InputError:
         raise
+    except UnknownClass as error:
+        raise InputError(
+            f"{path} is damaged, or holds a class of someone's own: {error.args[0]!r}. Import the "
+            "code that marks that class as storable, then load the file again."
+        ) from None
     except Exception as error:  # zipfile, zlib, json and numpy each have their own
         raise InputError(
             f"{path} is damaged or cut short ({type(error).__name__}: {error})."
@@ -144,6 +150,12 @@ def _read(path: Path) -> tuple[Any, Any]:
 def _difference(stored: Model, given: Model) -> str | None:
     if not isinstance(stored, ForeignModel) and type(stored) is not type(given):
         return f"it holds a {type(stored).__name__}, not a {type(given).__name__}"
+    if isinstance(stored, Wrapper | ForeignWrapper):
+        if not isinstance(given, Wrapper):
+            return f"it holds a wrapper of a model, not a {type(given).__name__}"
+        inside = _difference(stored.inner, given.inner)
+        if inside or given._shared:
+            return inside
     if isinstance(stored, ForeignModel) or stored.code:
         names, own = stored.space.layout.names, given.like(stored).space.layout.names
         if names != own:
@@ -156,6 +168,10 @@ def _difference(stored: Model, given: Model) -> str | None:
 
 def _with_code(stored: Model, given: Model) -> Model:
     """The stored values and bounds, with the given model's functions and classes."""
+    if isinstance(stored, Wrapper | ForeignWrapper) and isinstance(given, Wrapper):
+        inner = _with_code(stored.inner, given.inner)
+        given = given._around(inner)
+        stored = stored._around(inner) if isinstance(stored, Wrapper) else stored
     if not (isinstance(stored, ForeignModel) or stored.code):
         return stored
     layout = replace(given.like(stored).space.layout, free=stored.space.layout.free)

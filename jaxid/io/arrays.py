@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.core.errors import InputError, plural
-from jaxid.core.frames import stamps_of
+from jaxid.base.errors import InputError, plural
+from jaxid.data.frames import stamps_of
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet, matches
 

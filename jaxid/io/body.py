@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError, plural
+from jaxid.base import limits
+from jaxid.base.errors import InputError, plural
 from jaxid.io.cells import kind, number
 from jaxid.io.footer import without_footer
 from jaxid.io.layout import SAMPLE, Layout, Line

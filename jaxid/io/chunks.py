@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.io.encoding import encode
 from jaxid.io.migration import FORMAT, earlier_paths, filler
 from jaxid.io.writing import npz_bytes, write_files

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError
+from jaxid.base import limits
+from jaxid.base.errors import InputError
 from jaxid.io import cells
 from jaxid.io.body import column_names, described, require_no_numbered_header, to_sheet
 from jaxid.io.footer import without_footer

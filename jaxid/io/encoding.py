@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxid.core.model import Method, Model
-from jaxid.core.params import Layout, ParameterSpace, leaf_name
-from jaxid.core.stored import STORABLE, Absent, storable
+from jaxid.base.stored import STORABLE, Absent, storable
+from jaxid.estimate.wrapper import Wrapper
 from jaxid.io.migration import upgraded
+from jaxid.model.interface import Method, Model
+from jaxid.model.params import Layout, ParameterSpace, leaf_name
 
 
 @storable
@@ -25,6 +26,13 @@ class ForeignModel(Model):
         Absent("the model's class").refuse()
 
     loglik = simulate = predict = forecast = sample = default_method = sensitivity = _absent
+
+
+@storable
+class ForeignWrapper(ForeignModel):
+    """What is left of a user's own wrapper: its parameters, and the model inside."""
+
+    inner: Model
 
 
 @storable
@@ -83,6 +91,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if STORABLE.get(name) is type(value):
         assert fields is not None
         return {"class": name, "fields": dict(zip(fields, each(fields.values()), strict=True))}
+    if isinstance(value, Wrapper):
+        return encode(ForeignWrapper(value.space, value.inner), arrays)
     if isinstance(value, Model):
         return encode(ForeignModel(value.space), arrays)
     if isinstance(value, Method):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core import limits
-from jaxid.core.errors import FitWarning, InputError
-from jaxid.core.stored import STORABLE
+from jaxid.base import limits
+from jaxid.base.errors import FitWarning, InputError
+from jaxid.base.stored import STORABLE
 from jaxid.io import chunks
 from jaxid.io.chunks import MANIFEST, RECORDS, StoredChunk
 from jaxid.io.encoding import decode

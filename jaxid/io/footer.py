@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.io.cells import kind, marks
 from jaxid.io.layout import SAMPLE, Layout, Line, is_reading
 from jaxid.io.options import Options

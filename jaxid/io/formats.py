@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxid.core.errors import InputError
-from jaxid.core.frames import is_from
+from jaxid.base.errors import InputError
+from jaxid.data.frames import is_from
 from jaxid.io import labview
 from jaxid.io.arrays import from_frame, from_numpy, from_polars
 from jaxid.io.delimited import from_text

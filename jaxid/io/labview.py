@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxid.core.errors import InputError, plural
+from jaxid.base.errors import InputError, plural
 from jaxid.io import cells
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet

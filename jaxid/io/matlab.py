@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError
+from jaxid.base import limits
+from jaxid.base.errors import InputError
 from jaxid.io.arrays import from_arrays
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet, matches
@@ -71,7 +71,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, {field: value.flat[0][field] for field in fields}
     elif fields:
         for i, entry in enumerate(value.flat):
-            index = f"({i + 1})" * (value.size > 1)
+            index = f"({i + 1})" if value.size > 1 else ""
             for field in fields:
                 yield from _flattened(f"{name}{index}.{field}", entry[field])
     elif value.dtype == object and all(map(_is_text, value.flat)):

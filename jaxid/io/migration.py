@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxid.core.stored import STORABLE
+from jaxid.base.stored import STORABLE
+
+
+class UnknownClass(KeyError):
+    """A file names a class that is not `storable` here."""
 
 
 class Step(NamedTuple):
@@ -44,6 +48,8 @@ def upgraded(name: str, fields: dict[str, Any], written: int) -> tuple[str, dict
         new = {field: value for owner, field, value in step.added if owner == name}
         fields = new | {renamed.get(field, field): fields[field] for field in kept}
         added |= new.keys()
+    if name not in STORABLE:
+        raise UnknownClass(name)
     unwanted = added - _field_names(STORABLE[name])
     return name, {field: value for field, value in fields.items() if field not in unwanted}
 

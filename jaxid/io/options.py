@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxid.core.errors import InputError, require_choice, require_count
+from jaxid.base.errors import InputError, require_choice, require_count
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 SEPARATORS = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
-from jaxid.core.data import Data, dated
-from jaxid.core.errors import InputError, plural, require_choice, suggest
+from jaxid.base.arrays import first_of
+from jaxid.base.errors import InputError, plural, require_choice, suggest
+from jaxid.data.measurements import Data, dated
 from jaxid.io import cells
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
@@ -18,6 +19,27 @@ Columns = Column | Sequence[Column] | None
 OPTIONS = tuple(field.name for field in fields(Options) if field.name != "wanted")
 
 
+@overload
+def read(
+    path: Any,
+    outputs: Columns = None,
+    inputs: Columns = None,
+    time: Columns = None,
+    *,
+    record: Column,
+    **options: Any,
+) -> list[Data]: ...
+@overload
+def read(
+    path: Any,
+    outputs: Columns = None,
+    inputs: Columns = None,
+    time: Columns = None,
+    dt: float | str | None = None,
+    sigma: str | float | Sequence[str | float] | None = None,
+    record: Column | None = None,
+    **options: Any,
+) -> Data | Any: ...  # a file may hold several experiments
 def read(
     path: Any,
     outputs: Columns = None,
@@ -32,7 +54,7 @@ def read(
     units: Mapping[str, str] | None = None,
     input_before: float | Sequence[float] | str | None = None,
     **options: Any,
-) -> Any:
+) -> Data | list[Data]:
     """Read text, Excel, MATLAB, NumPy or LabVIEW files, or a DataFrame, as `Data` or a list of it.
 
     Each record has `y` of `(rows, ny)`, `u` of `(rows, nu)` and `t` of `(rows,)`. A column is given
@@ -282,7 +304,7 @@ def _deviations(
     for i, entry in enumerate(sigmas):
         deviations[:, i] = values = sheet.numbers(entry, rows) if isinstance(entry, int) else entry
         bad = (values < 0) | (np.isnan(values) & ~np.isnan(y[:, i]))
-        for row in rows[bad][: int(isinstance(entry, int))]:
+        if isinstance(entry, int) and (row := first_of(rows[bad])) is not None:
             raise InputError(
                 f"{sheet.where(row, int(entry))}: the standard deviation is missing or negative. "
                 "Every measurement needs one of at least 0."
@@ -292,7 +314,7 @@ def _deviations(
 
 def _times(sheet: Sheet, columns: Sequence[int], rows: np.ndarray) -> Times:
     found = sheet.times(columns, rows)
-    for i in np.flatnonzero(np.diff(found.t) <= 0)[:1]:
+    if (i := first_of(np.flatnonzero(np.diff(found.t) <= 0))) is not None:
         before, here = sheet.texts(columns[-1], rows[i : i + 2])
         raise InputError(
             f"{sheet.where(rows[i + 1], columns[-1])}: times must increase, but {here} follows "

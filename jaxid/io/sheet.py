@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxid.core.dates import Stamps, from_dates
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.frames import stamps_of
+from jaxid.base.arrays import first_of
+from jaxid.base.errors import InputError, suggest
+from jaxid.data.dates import Stamps, from_dates
+from jaxid.data.frames import stamps_of
 from jaxid.io import cells, times
 from jaxid.io.options import SECONDS, Options
 
@@ -113,7 +114,7 @@ class Sheet:
     def labels(self, column: int, rows: np.ndarray) -> np.ndarray:
         """Some rows of a column as text, which none may lack."""
         found = self.texts(column, rows)
-        for row in rows[(found == "") | (found == "NA") | (found == "nan")][:1]:
+        if (row := first_of(rows[(found == "") | (found == "NA") | (found == "nan")])) is not None:
             raise InputError(f"{self.where(row, column)}: every row needs a label here.")
         return found
 
@@ -141,13 +142,13 @@ class Sheet:
         codes = [cells.number(word, ".") for word in self.options.missing]
         for code in filter(np.isfinite, codes):
             values[values == code] = np.nan
-        for row in rows[np.isinf(values)][:1]:
+        if (row := first_of(rows[np.isinf(values)])) is not None:
             raise InputError(
                 f"{self.where(row, column)}: {str(given[row])[:80]!r} is not a finite number. "
                 "Correct it, or list it in missing if it marks a missing value."
                 + self._unless_preamble(row)
             )
-        for row in rows[np.isnan(values)][: int(complete)]:
+        if complete and (row := first_of(rows[np.isnan(values)])) is not None:
             raise InputError(
                 f"{self.where(row, column)}: the value is missing, which only an output may be. "
                 "Fill it in, or remove the row." + self._unless_preamble(row)
@@ -222,7 +223,7 @@ class Sheet:
         if len(columns) == 1 and (typed or dates is not None):
             stamps = self.columns[first][rows] if typed or dates is None else dates
             stamps = stamps.astype("M8[D]") if stamps.dtype in ("M8[M]", "M8[Y]") else stamps
-            for row in rows[np.isnat(stamps)][:1]:
+            if (row := first_of(rows[np.isnat(stamps)])) is not None:
                 raise InputError(f"{self.where(row, first)}: the time is missing.")
             found = stamps_of(stamps)
             assert found is not None

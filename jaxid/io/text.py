@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError
+from jaxid.base import limits
+from jaxid.base.errors import InputError
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.io import cells
 from jaxid.io.options import Options
 

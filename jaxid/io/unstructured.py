@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.derived import Derived
-from jaxid.core.history import History
-from jaxid.core.node import replaced
-from jaxid.core.params import ParameterSpace
-from jaxid.core.stored import storable
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.history import History
 from jaxid.io.encoding import ForeignMethod, ForeignModel, build
+from jaxid.model.params import ParameterSpace
 
 # The entry with every array by its path. Its underscore keeps it out of the summary.
 STORED = "_stored"

@@ -7,8 +7,8 @@ import zipfile
 from dataclasses import replace
 from typing import Any
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError, suggest
+from jaxid.base import limits
+from jaxid.base.errors import InputError, suggest
 from jaxid.io.body import to_sheet
 from jaxid.io.cells import Numeral
 from jaxid.io.layout import Line, find_layout

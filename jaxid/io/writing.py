@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 
 # Where a spreadsheet would see a formula start, whichever separator its locale splits on.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@])")

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError
-from jaxid.core.evenness import require_even
-from jaxid.core.node import replaced
-from jaxid.core.records import Record
-from jaxid.core.small import congruence, diagonal_matrix, is_covariance, join, matvec, symmetric
-from jaxid.core.stored import storable
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.evenness import require_even
+from jaxid.data.measurements import Data
+from jaxid.data.records import Record
 from jaxid.linear.continuous import Flow, Steps, sample_flow
 from jaxid.linear.forcing import delayed_average, delayed_value, pieces
 from jaxid.linear.kalman import System
 from jaxid.linear.matrices import Matrices, covariances, noise_covariance
 from jaxid.linear.start import Run, initial_state
+from jaxid.numerics.small import congruence, diagonal_matrix, is_covariance, join, matvec, symmetric
 
 
 @storable
@@ -126,9 +126,9 @@ def assemble(
         W = congruence(join([jnp.eye(ny), matrices.K], -2), W[..., :ny, :ny])
     first = (x[0] if x.ndim > rank else x for x, rank in ((H, 2), (bias, 1), (W, 2)))
     A, mean, cov = (x[ny:] for x in first)
-    x0, P0, vague = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
+    x0, P0, diffuse = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
     if data._state is not None:
-        x0 += data._state[:n] * (True if vague is None else jnp.all(vague == 0, axis=1))
+        x0 += data._state[:n] * (True if diffuse is None else jnp.all(diffuse == 0, axis=1))
     if data.deviation is not None:
         W = jnp.add(*jnp.broadcast_arrays(W, _known_variance(data, n)))
 
@@ -136,5 +136,5 @@ def assemble(
     valid += [] if matrices.delay is None else [jnp.all(jnp.isfinite(matrices.delay))]
     H = H * jnp.where(jnp.all(jnp.array(valid, bool)), 1.0, jnp.nan)
     shift = drive - jnp.pad(jnp.where(data.observed, data.y, 0), ((0, 0), (0, n)))
-    system = System(H, symmetric(W), shift, data.observed, x0, P0, record.length, vague)
+    system = System(H, symmetric(W), shift, data.observed, x0, P0, record.length, diffuse)
     return Assembled(system, drive)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,21 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError, plural, require_choice, require_count
-from jaxid.core.evenness import require_even
-from jaxid.core.first_state import Openings
-from jaxid.core.node import replaced
-from jaxid.core.params import Param, ParameterSpace
-from jaxid.core.records import DataLike, Records, as_records
-from jaxid.core.small import congruence, square_root
-from jaxid.core.stored import storable
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, plural, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.base.table import Summarised, Table
+from jaxid.data.evenness import require_even
+from jaxid.data.records import DataLike, Records, as_records
 from jaxid.linear import subspace
 from jaxid.linear.kalman import Spread, Update, covariance_step
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.start import Run, doubled
+from jaxid.model.first_state import Openings
+from jaxid.model.params import Param, ParameterSpace
+from jaxid.numerics.small import congruence, square_root
+
+# A predictor that grows by less in a row is on the unit circle, where a maximum may rightly lie.
+_UNSTABLE = 1e-3
 
 
 @storable
@@ -115,7 +118,7 @@ class StateSpace(LinearModel):
             return free
         p = self.space.tree(free)
         stable = self.space.free(self.space.starting_at(_with_stable_predictor(p)).start)
-        better = (_log_radius(p["A"] - p["K"] @ p["C"]) > 1e-3) & jnp.all(jnp.isfinite(stable))
+        better = (_log_radius(p["A"] - p["K"] @ p["C"]) > _UNSTABLE) & jnp.all(jnp.isfinite(stable))
         return jnp.where(better, stable, free)
 
     def shaped_for(self, records: Records) -> Self:
@@ -175,14 +178,22 @@ class StateSpace(LinearModel):
         return replaced(self, space=ParameterSpace(params), order=n)
 
 
+class _Power(NamedTuple):
+    """A power Aᵏ, without the factor that would overflow."""
+
+    scaled: Float[Array, "n n"]
+    log_factor: Float[Array, ""]  # over k
+
+
 def _log_radius(A: Float[Array, "n n"]) -> Float[Array, ""]:
     """The spectral radius is the limit of ‖Aᵏ‖^(1/k)."""
 
-    def square(doublings: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        size = jnp.linalg.norm(state[0]) + jnp.finfo(A.dtype).tiny
-        return (state[0] / size) @ (state[0] / size), state[1] + jnp.log(size) / 2.0**doublings
+    def square(doublings: Array, power: _Power) -> _Power:
+        size = jnp.linalg.norm(power.scaled) + jnp.finfo(A.dtype).tiny
+        unit = power.scaled / size
+        return _Power(unit @ unit, power.log_factor + jnp.log(size) / 2.0**doublings)
 
-    return lax.fori_loop(0, 24, square, (A, jnp.zeros(())))[1]
+    return lax.fori_loop(0, 24, square, _Power(A, jnp.zeros(()))).log_factor
 
 
 def _with_stable_predictor(p: dict[str, Array]) -> dict[str, Array]:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxid.core.records import Record
-from jaxid.core.small import join, matvec, symmetric
+from jaxid.data.records import Record
+from jaxid.linear.discretisation import Sampled, sample_system, sample_with_ramp
 from jaxid.linear.forcing import Pieces, Unit, delayed_drive
-from jaxid.linear.sampling import Sampled, sample_system, sample_with_ramp
+from jaxid.numerics.small import join, matvec, symmetric
 
 
 class Flow(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid.core.small import matmul, matvec, outer
+from jaxid.numerics.small import matmul, matvec, outer
 
 
 def _cleaned(value: Array, terms: Array) -> Array:

@@ -1,34 +1,34 @@
 """EM for linear models, with the Kalman smoother as an exact E step."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxid.core import limits
-from jaxid.core.ascent import Damping, improve
-from jaxid.core.coordinates import Vector, newton
-from jaxid.core.criteria import minus_loglik
-from jaxid.core.descent import Progress
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.history import PathHistory
-from jaxid.core.information import Residuals, gaussian_sensitivity
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import Minimum
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.model import Method, Model
-from jaxid.core.node import replaced
-from jaxid.core.records import Records
-from jaxid.core.result import Fit
-from jaxid.core.small import decorrelate, diagonal, matvec, square_root
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
+from jaxid.base import limits
+from jaxid.base.errors import InputError, require_count
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.assessment import fit_at_minimum
+from jaxid.estimate.history import PathHistory
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import unwrapped
 from jaxid.linear.kalman import System
 from jaxid.linear.model import LinearModel
 from jaxid.linear.states import smoothed, with_copy
+from jaxid.model.interface import Method, Model
+from jaxid.model.shaping import start_and_bounds
+from jaxid.numerics.information import Residuals, gaussian_sensitivity, minus_loglik
+from jaxid.numerics.small import decorrelate, diagonal, matvec, square_root
+from jaxid.numerics.tolerances import NO_VARIANCE
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.damped import Damping, improve
+from jaxid.optimise.objective import minimum_at
 
 Pairs = Float[Array, "points rows 2*n"]
 
@@ -66,7 +66,7 @@ def _noises(system: System, pairs: Pairs) -> list[Residuals]:
 
 
 def _has_variance(covariance: Array) -> Bool[Array, "... n"]:
-    return decorrelate(covariance)[1] > 1e-13 * diagonal(covariance)
+    return decorrelate(covariance)[1] > NO_VARIANCE.share * diagonal(covariance)
 
 
 def _is_fixed_point(model: LinearModel, start: Vector, records: Records) -> Bool[Array, ""]:
@@ -84,6 +84,14 @@ def _is_fixed_point(model: LinearModel, start: Vector, records: Records) -> Bool
         moves = jnp.any(slopes[0] != 0, axis=-1) | jnp.any(slopes[1] != 0, axis=(-2, -1))
         stuck |= jnp.any(~_has_variance(W)) | jnp.any(moves & ~_has_variance(P0))
     return stuck
+
+
+class _Run(NamedTuple):
+    iterations: Int[Array, ""]
+    path: Float[Array, "limit k"]  # row 0 is the start
+    losses: Float[Array, " limit"]
+    damping: Damping
+    gaining: Bool[Array, ""]
 
 
 @storable
@@ -115,6 +123,7 @@ class ExactEM(Method):
         return True
 
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+        model = unwrapped(model)
         if not isinstance(model, LinearModel) or model.infinite_variance:
             raise InputError("ExactEM needs a jid.LinearModel whose start is not diffuse.")
         if model.form.initial == "estimate":
@@ -125,9 +134,8 @@ class ExactEM(Method):
         def systems(free: Vector) -> list[System]:
             return model.map_systems(lambda a, _: a.system, model.space.tree(free), records)
 
-        def iterate(state: Any) -> Any:
-            count, path, losses, damping, _ = state
-            free = path[count]
+        def iterate(run: _Run) -> _Run:
+            free, number = run.path[run.iterations], run.iterations + 1
             pairs = list(map(jax.vmap(_successive_states), systems(free)))
 
             def noises(free: Vector) -> list[Residuals]:
@@ -136,28 +144,22 @@ class ExactEM(Method):
 
             information = gaussian_sensitivity(noises, free).information
             new, damping = improve(
-                lambda x: minus_loglik(noises(x)), information, free, bounds, damping, 0.01
+                lambda x: minus_loglik(noises(x)), information, free, bounds, run.damping, 0.01
             )
             loss = -model.loglik(model.space.tree(new), records)
-            going = (losses[count] - loss >= self.tolerance) | (self.tolerance == 0)
-            path, losses = path.at[count + 1].set(new), losses.at[count + 1].set(loss)
-            return count + 1, path, losses, damping, going
+            gaining = (run.losses[run.iterations] - loss >= self.tolerance) | (self.tolerance == 0)
+            path, losses = run.path.at[number].set(new), run.losses.at[number].set(loss)
+            return _Run(number, path, losses, damping, gaining)
 
         first, stuck = -model.loglik(model.params, records), _is_fixed_point(model, start, records)
         path = jnp.tile(start[None], (self.iterations + 1, 1))
         losses = jnp.full(self.iterations + 1, first)
-        state = jnp.array(0), path, losses, Damping.start(start), jnp.isfinite(first) & ~stuck
-        count, path, losses, *_ = lax.while_loop(
-            lambda s: (s[0] < self.iterations) & s[-1], iterate, state
-        )
+        run = _Run(jnp.array(0), path, losses, Damping.start(start), jnp.isfinite(first) & ~stuck)
+        run = lax.while_loop(lambda r: (r.iterations < self.iterations) & r.gaining, iterate, run)
 
-        rows = jnp.minimum(jnp.arange(self.iterations + 1), count)
-        local = model.sensitivity(path[count], records)
-        distance = newton(path[count], bounds, local).distance
-        status = jnp.where(distance < 1e-2, Status.CONVERGED, Status.EM_UNFINISHED)
-        status = jnp.where(stuck, Status.NO_DENSITY, status)
-        status = jnp.where(jnp.isfinite(first), status, Status.NON_FINITE_START)
-        progress = Progress(count, losses)
-        found = Minimum(path[count], losses[count], local, distance, status, progress)
-        fit = MaximumLikelihood().assessed(model, records, found)
-        return replace(fit, method=self, history=PathHistory(count, losses[rows], path[rows]))
+        x, loss = run.path[run.iterations], run.losses[run.iterations]
+        minimum = minimum_at(x, loss, model.sensitivity(x, records), bounds, Status.EM_UNFINISHED)
+        status = jnp.where(stuck & jnp.isfinite(first), Status.NO_DENSITY, minimum.status)
+        fit = fit_at_minimum(self, model, records, minimum._replace(status=status))
+        rows = jnp.minimum(jnp.arange(self.iterations + 1), run.iterations)
+        return replaced(fit, history=PathHistory(run.iterations, run.losses[rows], run.path[rows]))

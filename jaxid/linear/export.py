@@ -1,22 +1,28 @@
 """A fitted linear model as a system of scipy.signal or python-control."""
 
 from math import comb, perm
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError, require_count
+from jaxid.estimate.result import Fit
 from jaxid.linear.realisation import series
 from jaxid.linear.responses import realised
+from jaxid.numerics.tolerances import WHOLE_STEP
+
+if TYPE_CHECKING:
+    import control
+    import scipy.signal
+
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def _shift(steps: float) -> Matrices:
     """A delay in discrete time. A fraction of a step blends its two neighbours."""
-    steps = round(steps) if abs(steps - round(steps)) < 1e-9 else steps
+    steps = round(steps) if abs(steps - round(steps)) < WHOLE_STEP.share else steps
     n = int(np.ceil(steps))
     taps = np.maximum(1 - np.abs(np.arange(n + 1) - steps), 0)[None]
     return np.eye(n, k=-1), np.eye(n, 1), taps[:, 1:], taps[:, :1]
@@ -61,7 +67,7 @@ def _matrices(fit: Fit, pade: int) -> tuple[Matrices, float | None]:
     return series((A, B, C, D), system[:4]), dt
 
 
-def to_scipy(fit: Fit, pade: int = 10) -> Any:
+def to_scipy(fit: Fit, pade: int = 10) -> "scipy.signal.StateSpace":
     """The path from inputs to outputs as a `scipy.signal.StateSpace`, without noise or offsets.
 
     A delay in discrete time becomes further states, exactly. In continuous time it becomes
@@ -85,7 +91,7 @@ def _labels(names: tuple[str, ...]) -> list[str]:
     return labels
 
 
-def to_control(fit: Fit, pade: int = 10) -> Any:
+def to_control(fit: Fit, pade: int = 10) -> "control.StateSpace":
     """The same as `to_scipy`, as a `control.StateSpace` with the channels' names."""
     try:
         import control

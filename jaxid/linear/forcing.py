@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxid.core.clock import Clock
+from jaxid.data.clock import Clock
 
 # A delayed step this share of an interval after a row is there only by rounding.
 _SLACK = 1e-9

@@ -3,7 +3,7 @@
 The rows are walked in runs that share one covariance update. A run is a single row until the
 covariance settles, and then lasts until the pattern of missing values changes. The gradient is
 the score of Koopman & Shephard (1992), one backward pass of about the forward pass's cost.
-Higher derivatives and diffuse starts differentiate `kalman.sweep`.
+Higher derivatives and diffuse starts differentiate `kalman.filter_pass`.
 """
 
 from functools import partial
@@ -15,9 +15,19 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.core.information import Residuals
-from jaxid.core.kernel import one_kernel
-from jaxid.core.small import (
+from jaxid.linear.kalman import (
+    Spread,
+    System,
+    at_row,
+    covariance_step,
+    filter_pass,
+    mean_step,
+    plain_loglik,
+    row_of,
+)
+from jaxid.numerics.information import Residuals
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import (
     decorrelate,
     diagonal,
     diagonal_matrix,
@@ -26,18 +36,13 @@ from jaxid.core.small import (
     outer,
     symmetric,
 )
-from jaxid.linear.kalman import (
-    Spread,
-    System,
-    at_row,
-    covariance_step,
-    mean_step,
-    row_of,
-    sweep,
-    swept_loglik,
-)
+from jaxid.numerics.tolerances import epsilon
 
 _DIFFERENTIABLE = ("H", "W", "shift", "x0", "P0")
+
+# Once the covariance changes by less than the first share, the closed loop is about constant, and
+# a probe state decays under it. The derivatives have settled when the second share is left.
+_NEARLY_SETTLED, _FORGOTTEN = 1e-4, 1e-7
 
 
 class _Rows(NamedTuple):
@@ -56,6 +61,50 @@ class _Runs(NamedTuple):
     P: Float[Array, "rows n n"]
 
 
+class _Forward(NamedTuple):
+    """The filter at the first row of a run."""
+
+    first: Int[Array, ""]
+    x: Float[Array, " n"]
+    spread: Spread
+    P: Float[Array, "n n"]
+    probe: Float[Array, " n"]  # a state that the closed loop is forgetting
+    loglik: Float[Array, ""]
+    rows: Any  # `_Rows` and `_Runs`, or None if they are not kept
+    runs: Any
+
+
+class _Advance(NamedTuple):
+    """The mean recursion within a run."""
+
+    row: Int[Array, ""]
+    x: Float[Array, " n"]
+    squares: Float[Array, " ny"]
+    rows: Any
+
+
+class _Backward(NamedTuple):
+    """The smoother at the last row of a stretch of rows that share N."""
+
+    last: Int[Array, ""]
+    run: Int[Array, ""]  # the last row of the stretch's run
+    r: Float[Array, " n"]  # the score in the next state
+    N: Float[Array, "n n"]  # its variance
+    dH: Float[Array, "... m n"]
+    dW: Float[Array, "... m m"]
+    scores: Float[Array, "rows m"]
+
+
+class _Retreat(NamedTuple):
+    """The score recursion within a stretch."""
+
+    row: Int[Array, ""]
+    r: Float[Array, " n"]
+    squares: Float[Array, "m m"]
+    slopes: Float[Array, "m n"]
+    scores: Float[Array, "rows m"]
+
+
 def _store(table: Any, row: Array, entry: Any) -> Any:
     write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
     if table is None:
@@ -70,7 +119,8 @@ def _unchanged(change: Array, variances: Array, tolerance: float) -> Bool[Array,
 
 
 def _rounding() -> float:
-    return 50 * float(jnp.finfo(jnp.result_type(float)).eps)
+    """The relative error of one step of the covariance."""
+    return 50 * epsilon()
 
 
 def _forward(
@@ -81,7 +131,7 @@ def _forward(
     constant = system.H.ndim == system.W.ndim == 2
     fresh_probe = jnp.sqrt(jnp.arange(2.0, n + 2)) / n
 
-    def run(state: Any) -> Any:
+    def run(state: _Forward) -> _Forward:
         first, x, spread, P, probe, total, rows, runs = state
         H, W = at_row(system.H, first), at_row(system.W, first)
         observed = row_of(system.observed, first)
@@ -96,26 +146,29 @@ def _forward(
             # its past as fast as the closed loop forgets a state, so wait for that too.
             probe = mean_step(H, lax.stop_gradient(update.gain), jnp.zeros(n + ny), probe)[0]
             same = jnp.all(observed == row_of(system.observed, first - 1))
-            probe = jnp.where(same & _unchanged(following - P, scale, 1e-4), probe, fresh_probe)
+            probe = jnp.where(
+                same & _unchanged(following - P, scale, _NEARLY_SETTLED), probe, fresh_probe
+            )
             probe = lax.stop_gradient(probe)
-            settled &= jnp.all(jnp.abs(probe) < 1e-7)
+            settled &= jnp.all(jnp.abs(probe) < _FORGOTTEN)
 
-        def lasts(inner: Any) -> Array:
-            row = inner[0]
+        def lasts(inner: _Advance) -> Bool[Array, ""]:
+            row = inner.row
             alike = jnp.all(row_of(system.observed, row) == observed)
             return (row == first) | (settled & (row < length) & alike)
 
-        def advance(inner: Any) -> Any:
+        def advance(inner: _Advance) -> _Advance:
             row, x, squares, rows = inner
             ahead, residual, uncorrelated = mean_step(H, update.gain, row_of(system.shift, row), x)
             weighted = uncorrelated * update.precision
             rows = _store(rows, row, _Rows(x, residual, weighted, update.F))
-            return row + 1, ahead, squares + uncorrelated * weighted, rows
+            return _Advance(row + 1, ahead, squares + uncorrelated * weighted, rows)
 
-        end, x, squares, rows = lax.while_loop(lasts, advance, (first, x, jnp.zeros(ny), rows))
+        inner = _Advance(first, x, jnp.zeros(ny), rows)
+        end, x, squares, rows = lax.while_loop(lasts, advance, inner)
         total -= (jnp.sum(squares) + (end - first) * update.log_det) / 2
         runs = _store(runs, end - 1, _Runs(first, update.gain, update.precision, P))
-        return end, x, spread, following, probe, total, rows, runs
+        return _Forward(end, x, spread, following, probe, total, rows, runs)
 
     def table(*shape: int, dtype: type = float) -> Array:
         return jnp.zeros((len(system.shift), *shape), dtype)
@@ -123,16 +176,10 @@ def _forward(
     rows = _Rows(table(n), table(ny), table(ny), table(ny, ny))
     runs = _Runs(table(dtype=int), table(n + ny, ny), table(ny), table(n, n))
     tables = (rows, runs) if kept else (None, None)
-    start: Any = (
-        0,
-        system.x0,
-        Spread.start(system),
-        system.P0,
-        fresh_probe,
-        jnp.zeros(()),
-        *tables,
-    )
-    return lax.while_loop(lambda state: state[0] < length, run, start)[-3:]
+    x0, P0, spread = system.x0, system.P0, Spread.start(system)
+    start = _Forward(jnp.array(0), x0, spread, P0, fresh_probe, jnp.zeros(()), *tables)
+    end = lax.while_loop(lambda state: state.first < length, run, start)
+    return end.loglik, end.rows, end.runs
 
 
 def score_variance(
@@ -160,7 +207,7 @@ def _backward(system: System, rows: _Rows, runs: _Runs) -> dict[str, Array]:
     def add(total: Array, row: Array, term: Array) -> Array:
         return total + term if total.ndim == 2 else _store(total, row, term)
 
-    def stretch(state: Any) -> Any:
+    def stretch(state: _Backward) -> _Backward:
         last, run, r, N, dH, dW, scores = state
         first, gain, precision, P = jax.tree.map(lambda column: row_of(column, run), runs)
         H = at_row(system.H, last)
@@ -169,23 +216,24 @@ def _backward(system: System, rows: _Rows, runs: _Runs) -> dict[str, Array]:
         earlier = symmetric(matmul(H.T, variance_H))
         stop = jnp.where(_unchanged(earlier - N, diagonal(earlier), _rounding()), first, last)
 
-        def retreat(inner: Any) -> Any:
+        def retreat(inner: _Retreat) -> _Retreat:
             row, r, squares, slopes, scores = inner
             score = score_step(gain, row_of(rows.weighted, row), r)
             squares += outer(score, score)
             slopes += outer(score, row_of(rows.x, row))
-            return row - 1, matvec(H.T, score), squares, slopes, _store(scores, row, score)
+            scores = _store(scores, row, score)
+            return _Retreat(row - 1, matvec(H.T, score), squares, slopes, scores)
 
-        inner = (last, r, jnp.zeros((m, m)), jnp.zeros((m, n)), scores)
-        row, r, squares, slopes, scores = lax.while_loop(lambda s: s[0] >= stop, retreat, inner)
+        inner = _Retreat(last, r, jnp.zeros((m, m)), jnp.zeros((m, n)), scores)
+        row, r, squares, slopes, scores = lax.while_loop(lambda s: s.row >= stop, retreat, inner)
         excess = squares - (last - row) * variance
         dH = add(dH, last, slopes + matmul(matmul(excess, H), P))
         dW = add(dW, last, excess / 2)
-        return row, jnp.where(row < first, row, run), r, earlier, dH, dW, scores
+        return _Backward(row, jnp.where(row < first, row, run), r, earlier, dH, dW, scores)
 
     zeros = [jnp.zeros_like(a) for a in (system.x0, system.P0, system.H, system.W, system.shift)]
-    start = (length - 1, length - 1, *zeros)
-    _, _, r, N, dH, dW, scores = lax.while_loop(lambda state: state[0] >= 0, stretch, start)
+    start = _Backward(length - 1, length - 1, *zeros)
+    _, _, r, N, dH, dW, scores = lax.while_loop(lambda state: state.last >= 0, stretch, start)
     return {"H": dH, "W": dW, "shift": scores, "x0": r, "P0": (outer(r, r) - N) / 2, "N": N}
 
 
@@ -202,7 +250,7 @@ def _higher_derivatives(primals: tuple[System], tangents: tuple[System]) -> Any:
     (system,), (tangent,) = primals, tangents
 
     def plain(parts: dict[str, Array]) -> Array:
-        return swept_loglik(system._replace(**parts))
+        return plain_loglik(system._replace(**parts))
 
     def value_and_gradient(parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         value, gradient = jax.value_and_grad(plain)(parts)
@@ -240,16 +288,23 @@ def _best_start(system: System, gradient: dict[str, Array]) -> Float[Array, " n"
     return system.x0 + matvec(T.T, slope / jnp.where(seen, information, 1))
 
 
+class _Concentration(NamedTuple):
+    x0: Float[Array, " n"]  # for the next pass
+    loglik: Float[Array, ""]
+    gradient: dict[str, Array]
+
+
 def _concentrated(system: System, estimated: Bool[Array, ""]) -> tuple[Array, dict[str, Array]]:
     """One pass finds the best x0, and another runs from there. As a loop they compile once."""
 
-    def one_pass(_: Array, before: tuple[Array, Any]) -> tuple[Array, Any]:
-        started = system._replace(x0=before[0])
+    def one_pass(_: Array, before: _Concentration) -> _Concentration:
+        started = system._replace(x0=before.x0)
         value, gradient = _value_and_gradient(started)
-        return _best_start(started, gradient), (value, gradient)
+        return _Concentration(_best_start(started, gradient), value, gradient)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_value_and_gradient, system))
-    return lax.fori_loop(0, 1 + estimated, one_pass, (system.x0, blank))[1]
+    end = lax.fori_loop(0, 1 + estimated, one_pass, _Concentration(system.x0, *blank))
+    return end.loglik, end.gradient
 
 
 @jax.custom_jvp
@@ -273,15 +328,15 @@ def _tuned_residuals(system: System) -> tuple[Array, Array]:
 
 def loglik(system: System) -> Float[Array, ""]:
     """The log-likelihood (3.1) of one record; the diffuse one, if the start is."""
-    return _tuned_loglik(system) if system.vague is None else swept_loglik(system)
+    return _tuned_loglik(system) if system.diffuse is None else plain_loglik(system)
 
 
 def residuals(system: System) -> Residuals:
     """ŷ − y one step ahead, for the information matrix. Differentiable in forward mode only."""
-    if system.vague is None:
+    if system.diffuse is None:
         value, covariance = _tuned_residuals(system)
         return Residuals(value, covariance, system.observed)
-    rows = sweep(system)
+    rows = filter_pass(system)
     finite = rows.update.precision > 0
     variance = 1 / jnp.where(finite, rows.update.precision, 1)
     rest = (rows.update.log_det - jnp.sum(jnp.log(variance), axis=1)) / 2

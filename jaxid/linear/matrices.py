@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid.core.arrays import real_array
-from jaxid.core.errors import InputError, plural
-from jaxid.core.records import Record
-from jaxid.core.small import is_covariance, join
+from jaxid.base.arrays import real_array
+from jaxid.base.errors import InputError, plural
+from jaxid.data.records import Record
+from jaxid.numerics.small import is_covariance, join
+from jaxid.numerics.tolerances import COVARIANCE_SLACK
 
 
 @jax.tree_util.register_dataclass
@@ -185,7 +186,7 @@ def check_covariances(matrices: Matrices) -> None:
     """Raise `InputError` for the first finite matrix that should be a covariance and is not."""
     for name, matrix in covariances(matrices).items():
         if np.isfinite(matrix).all() and not is_covariance(matrix):
-            if not np.allclose(matrix, matrix.mT, rtol=1e-10, atol=0):
+            if not np.allclose(matrix, matrix.mT, rtol=COVARIANCE_SLACK.share, atol=0):
                 raise InputError(f"{name} is not symmetric, as a covariance must be.")
             raise InputError(
                 f"{name} is not a covariance: it has the negative eigenvalue "

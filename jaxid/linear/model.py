@@ -1,27 +1,21 @@
 """The linear stochastic state-space model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.data import Data, Numbers, subdivided
-from jaxid.core.errors import InputError, require_choice, require_count, require_flag
-from jaxid.core.evenness import require_even
-from jaxid.core.first_state import Openings, innovation_sensitivity
-from jaxid.core.fitting import require_key
-from jaxid.core.information import Residuals, Sensitivity
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Check, Method, Model, Prediction, or_impossible
-from jaxid.core.node import replaced
-from jaxid.core.params import ParameterSpace
-from jaxid.core.records import (
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, require_choice, require_count, require_flag
+from jaxid.base.stored import storable
+from jaxid.data.evenness import require_even
+from jaxid.data.measurements import Data, Numbers, subdivided
+from jaxid.data.overloads import by_record
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import (
     DataLike,
     Record,
     Records,
@@ -31,22 +25,32 @@ from jaxid.core.records import (
     last_rows,
     with_samples,
 )
-from jaxid.core.result import Fit
-from jaxid.core.small import diagonal
-from jaxid.core.stored import storable
-from jaxid.core.transient import Count, is_none
+from jaxid.estimate.fitting import require_key
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.result import Fit
 from jaxid.linear import likelihood
-from jaxid.linear.assembly import Assembled, Form, assemble
+from jaxid.linear.assembly import Assembled, Form
+from jaxid.linear.base import LinearBase
 from jaxid.linear.matrices import Matrices, check_covariances, conform
 from jaxid.linear.prediction import predicted, random_outputs
 from jaxid.linear.realisation import Realisation, TimeVarying
 from jaxid.linear.root_checks import root_checks
 from jaxid.linear.start import KINDS
-from jaxid.linear.states import filtered, smoothed
+from jaxid.linear.states import States, filtered, smoothed
+from jaxid.model.description import Check
+from jaxid.model.first_state import innovation_sensitivity
+from jaxid.model.interface import Method
+from jaxid.model.params import ParameterSpace
+from jaxid.model.transient import is_none
+from jaxid.numerics.information import Residuals, Sensitivity, or_impossible
+from jaxid.numerics.small import diagonal
+from jaxid.numerics.tolerances import SAME_SPACING
+
+_DRAWN_ROWS = 400  # enough for a curve to look smooth
 
 
 @storable
-class LinearModel(Model):
+class LinearModel(LinearBase):
     """A linear Gaussian state-space model whose matrices are any function of the parameters.
 
     Without `Q` and `P0` the state is deterministic, and maximum likelihood is output error.
@@ -63,13 +67,6 @@ class LinearModel(Model):
         measurement: "instantaneous", or "integrating" over the time from each row to the next.
         hold: Between rows, an input is held ("zero") or interpolated ("linear").
     """
-
-    function: Callable[[PyTree], Matrices] = eqx.field(static=True)
-    space: ParameterSpace
-    form: Form = eqx.field(static=True)
-    # A fit's choices: so many states a record are estimated, and the first input held before it.
-    _estimated: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
-    _held: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     code: ClassVar[tuple[str, ...]] = ("function",)
     settings: ClassVar[tuple[str, ...]] = ("form",)
@@ -103,15 +100,6 @@ class LinearModel(Model):
         self.form = Form(bool(continuous), initial, measurement, hold)  # type: ignore[arg-type]
 
     @property
-    def continuous(self) -> bool:
-        """Whether the matrices describe continuous time."""
-        return self.form.continuous
-
-    @property
-    def discrete(self) -> bool:
-        return not self.form.continuous
-
-    @property
     def diffuse_states(self) -> int:
         if self.form.initial != "diffuse":
             return self.form.initial.count("diffuse")
@@ -127,25 +115,35 @@ class LinearModel(Model):
         """The log-likelihood of the innovations, with every constant; −inf where there is none."""
         return self.evaluate(_loglik, params, as_records(data))
 
-    def filter(self, params: PyTree, data: DataLike) -> Any:
+    def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
+        return or_impossible(records._in_order(_logliks(self, params, records)))
+
+    @by_record
+    def filter(self, params: PyTree, data: DataLike) -> States | list[States]:
         """The `States`, `(rows, n)`, given the measurements up to and including each row."""
         return self.by_row(_filter, params, data)
 
-    def smooth(self, params: PyTree, data: DataLike) -> Any:
+    @by_record
+    def smooth(self, params: PyTree, data: DataLike) -> States | list[States]:
         """The `States`, `(rows, n)`, given all the measurements."""
         return self.by_row(_smooth, params, data)
 
-    def simulate(self, params: PyTree, data: DataLike) -> Any:
+    @by_record
+    def simulate(self, params: PyTree, data: DataLike) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, ny)`, from the inputs alone. Its mean is free of noise.
 
         Diffuse states start at their smoothed values.
         """
         return self.by_row(_predict, params, data, horizon=None)
 
-    def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
+    @by_record
+    def predict(
+        self, params: PyTree, data: DataLike, horizon: int = 1
+    ) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, ny)`, from measurements at least `horizon` rows earlier."""
         return self.by_row(_predict, params, data, horizon=require_count("horizon", horizon))
 
+    @by_record
     def forecast(
         self,
         params: PyTree,
@@ -154,7 +152,7 @@ class LinearModel(Model):
         u: Numbers | None = None,
         t: Numbers | None = None,
         sigma: Numbers | None = None,
-    ) -> Any:
+    ) -> Prediction | list[Prediction]:
         """The `Prediction` of `steps` rows after the data, `(steps, ny)`.
 
         Args:
@@ -172,7 +170,8 @@ class LinearModel(Model):
                 _keep_last_interval(past, whole)
         return last_rows(self.predict(params, longer), longer, steps)
 
-    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
+    @by_record
+    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Data | list[Data]:
         """Random `Data` on the same times and inputs. It is missing only where `sigma` is NaN.
 
         Diffuse states start at `x0`.
@@ -192,66 +191,8 @@ class LinearModel(Model):
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
         return innovation_sensitivity(self, free, records)
 
-    def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
-        return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
-
     def _expected(self, params: PyTree, records: Records, simulation: bool) -> list[Prediction]:
         return _predict(self, params, records, None if simulation else 1)
-
-    def _state_size(self, records: Records, simulation: bool) -> int | None:
-        """The states, and then what any delayed inputs held before the record."""
-        size = _dimensions.eval_shape(self, records)
-        return size.order + size.delayed
-
-    def _estimated_states(self, records: Records, simulation: bool) -> Count:
-        if self.form.initial == "estimate":
-            return _dimensions.eval_shape(self, records).order
-        return 0 if self._estimated is None else self._estimated
-
-    @property
-    def _start_is_estimated(self) -> bool:
-        return self.form.initial == "estimate" or bool(self._estimated)
-
-    def _openings(self, records: Records, simulation: bool) -> Openings | None:
-        initial = self.form.initial
-        if initial == "estimate" or ("steady" in initial and "diffuse" in initial):
-            return None
-        order, delayed = astuple(_dimensions.eval_shape(self, records))
-        if "steady" in initial:
-            usual, other = (replaced(self, _estimated=jnp.array(count)) for count in (0, order))
-            return Openings(usual, other, order * records.count)
-        if not delayed:
-            return None
-        usual, other = (replaced(self, _held=jnp.array(held)) for held in (False, True))
-        differ = records.map(lambda r: usual._input_before(r.data) != other._input_before(r.data))
-        return Openings(usual, other, 0, jnp.any(jnp.concatenate(differ)))
-
-    def _opening_warning(self) -> str:
-        if self._held:
-            return (
-                "The data show that the first input had held before the record, so this fit takes "
-                'it so, and not as a step from 0. Give the data input_before="first", or the '
-                "values that held."
-            )
-        if "steady" in self.form.initial and self._estimated:
-            return (
-                "The data do not start in equilibrium, so this fit estimates the initial state. "
-                'Give the model initial="estimate"; or, if the input steps at the first row, give '
-                "the data their input_before."
-            )
-        return ""
-
-    def _input_before(self, data: Data) -> Float[Array, " nu"] | None:
-        """What the data say that it was, or else what this model assumes. None stands for 0."""
-        if data.input_before is not None:
-            return data.input_before
-        assumed = None if self._held is None else self._held * data.u[0]
-        if "steady" in self.form.initial or self.form.initial == "estimate":
-            assumed = data.u[0]
-        if data._preceding is None:
-            return assumed
-        unknown = jnp.isnan(data._preceding)
-        return jnp.where(unknown, 0 if assumed is None else assumed, data._preceding)
 
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
@@ -290,7 +231,8 @@ class LinearModel(Model):
         # With these, more rows would make another model.
         varying = any(callable(x) for x in (raw.A, raw.B, raw.Q, raw.state_bias))
         between_rows &= raw.K is None and not varying
-        return subdivided(data, between_rows * 400 // len(data), self.form.hold == "linear")
+        parts = _DRAWN_ROWS // len(data) if between_rows else 0
+        return subdivided(data, parts, self.form.hold == "linear")
 
     def realisation(self, params: PyTree, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
         """The path from `nu` inputs to `ny` outputs. Raises `TimeVarying` if it varies."""
@@ -300,45 +242,6 @@ class LinearModel(Model):
         m = conform(raw, ny, nu, None)
         delay = jnp.zeros(nu) if m.delay is None else m.delay
         return Realisation(m.A, m.B, m.C, m.D, delay, None if self.continuous else dt)
-
-    def map_systems(
-        self, function: Callable[[Assembled, Record], PyTree], params: PyTree, records: Records
-    ) -> list[PyTree]:
-        """Apply `function` to the sampled system of every record, as `Records.map` does."""
-        raw = self.function(params)
-
-        def of_record(record: Record) -> PyTree:
-            matrices = conform(raw, *records.channels, record, records.count)
-            data, delayed = record.data, matrices.delay is not None
-            before = self._input_before(data) if delayed or "steady" in self.form.initial else None
-            if delayed and data._state is not None and data.input_before is None:
-                before = data._state[len(data._state) - data.u.shape[1] :] + (
-                    0 if before is None else before
-                )
-            return function(assemble(matrices, record, self.form, before), record)
-
-        return records.map(of_record)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Dimensions:
-    order: int
-    delayed: int  # inputs
-
-
-@jax.jit  # for its cache of traces
-def _dimensions(model: LinearModel, records: Records) -> _Dimensions:
-    raw, sizes = model.function(model.params), []
-
-    def measure(record: Record) -> None:
-        # With a state of its own, a record need not be one that the model has a start for.
-        started = record._replace(data=replaced(record.data, _state=jnp.zeros(0)))
-        m = conform(raw, *records.channels, started, records.count)
-        sizes.append(_Dimensions(m.C.shape[-1], 0 if m.delay is None else len(m.delay)))
-
-    records.map(measure)
-    return sizes[0]
 
 
 def _known_start(assembled: Assembled, record: Record) -> Assembled:
@@ -350,7 +253,9 @@ def _known_start(assembled: Assembled, record: Record) -> Assembled:
 
 def _keep_last_interval(past: Data, whole: Data) -> None:
     t, rows = np.asarray(whole.t), len(past)
-    if rows > 1 and not np.isclose(t[rows] - t[rows - 1], t[rows - 1] - t[rows - 2], 1e-6, 0):
+    if rows > 1 and not np.isclose(
+        t[rows] - t[rows - 1], t[rows - 1] - t[rows - 2], SAME_SPACING, 0
+    ):
         raise InputError(
             "The last measurement integrates over an interval like the one before it, so the "
             f"first future time must be {2 * t[rows - 1] - t[rows - 2]:.15g}."
@@ -358,6 +263,12 @@ def _keep_last_interval(past: Data, whole: Data) -> None:
 
 
 def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array, ""]:
+    return or_impossible(jnp.sum(jnp.concatenate(_logliks(model, params, records))))
+
+
+def _logliks(
+    model: LinearModel, params: PyTree, records: Records
+) -> list[Float[Array, " members"]]:
     matrices = model.function(params)
     states = model._estimated_states(records, False)
 
@@ -373,8 +284,7 @@ def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array
             "The model has no noise, so the data have no likelihood. Give R in the Matrices "
             "(it may be a parameter), or give the data a sigma."
         )
-    total = jnp.sum(jnp.concatenate(terms))
-    return or_impossible(total)
+    return terms
 
 
 def _filter(model: LinearModel, params: PyTree, records: Records) -> list[PyTree]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxid.core.kernel import one_kernel
-from jaxid.core.small import congruence, matvec, square_root
 from jaxid.linear.assembly import Assembled
 from jaxid.linear.diffuse import carried
-from jaxid.linear.kalman import System, at_row, sweep
+from jaxid.linear.kalman import System, at_row, filter_pass
 from jaxid.linear.states import Moments, first_state
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import congruence, matvec, square_root
 
 
 class Outputs(NamedTuple):
@@ -29,17 +29,17 @@ def _one_row_later(assembled: Assembled, states: Moments) -> Moments:
     A, Q = system.H[..., ny:, :], system.W[..., ny:, ny:]
     mean = matvec(A, states.mean) + assembled.drive[:, ny:]
     cov = congruence(A, states.cov) + jnp.broadcast_to(Q, states.cov.shape)
-    later = Moments(mean, cov, None if states.vague is None else carried(A, states.vague))
-    start = Moments(system.x0, system.P0, system.vague)
+    later = Moments(mean, cov, None if states.diffuse is None else carried(A, states.diffuse))
+    start = Moments(system.x0, system.P0, system.diffuse)
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, later)
 
 
 def _without_measurements(system: System) -> System:
     """A diffuse state has no distribution to start from, so it starts at its smoothed value."""
-    if system.vague is not None:
-        diffuse = jnp.any(system.vague != 0, axis=1)
-        system = system._replace(x0=jnp.where(diffuse, first_state(system).mean, system.x0))
-    return system._replace(observed=jnp.zeros_like(system.observed), vague=None)
+    if system.diffuse is not None:
+        unknown = jnp.any(system.diffuse != 0, axis=1)
+        system = system._replace(x0=jnp.where(unknown, first_state(system).mean, system.x0))
+    return system._replace(observed=jnp.zeros_like(system.observed), diffuse=None)
 
 
 def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs:
@@ -48,24 +48,24 @@ def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs
     None uses no measurement.
     """
     system, (length, ny) = assembled.system, assembled.system.observed.shape
-    rows = sweep(system if horizons else _without_measurements(system))
+    rows = filter_pass(system if horizons else _without_measurements(system))
     first, last = (min(horizon, length) for horizon in horizons or (1, 1))
     C, R = system.H[..., :ny, :], system.W[..., :ny, :ny]
 
     def outputs(states: Moments) -> Outputs:
-        # The filter's own covariance is the more accurate under a vague prior.
+        # The filter's own covariance is the more accurate under a wide prior.
         cov = rows.update.F
         if last > 1:
             cov = congruence(C, states.cov) + jnp.broadcast_to(R, cov.shape)
         infinite = jnp.zeros((length, ny), bool)
-        if states.vague is not None:
-            infinite = jnp.any(carried(C, states.vague) != 0, axis=-1)
+        if states.diffuse is not None:
+            infinite = jnp.any(carried(C, states.diffuse) != 0, axis=-1)
         return Outputs(matvec(C, states.mean) + assembled.drive[:, :ny], cov, infinite)
 
     def advance(states: Moments, _: None) -> tuple[Moments, Outputs]:
         return _one_row_later(assembled, states), outputs(states)
 
-    states = Moments(rows.x, rows.spread.total(system.P0), rows.spread.vague)
+    states = Moments(rows.x, rows.spread.total(system.P0), rows.spread.diffuse)
     if first > 1:
         states = lax.fori_loop(1, first, lambda _, s: _one_row_later(assembled, s), states)
     if first == last:

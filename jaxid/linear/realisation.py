@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxid.core import dense
-from jaxid.core.arrays import array_module
-from jaxid.core.errors import InputError
-from jaxid.core.small import matmul
+from jaxid.base.arrays import array_module
+from jaxid.base.errors import InputError
+from jaxid.linear.discretisation import sample_system
 from jaxid.linear.forcing import delayed_average
-from jaxid.linear.sampling import sample_system
+from jaxid.numerics import lapack
+from jaxid.numerics.small import matmul
+from jaxid.numerics.tolerances import WHOLE_STEP
 
 
 class Realisation(NamedTuple):
@@ -54,7 +55,7 @@ def transfer(
     s = 2j * jnp.pi * frequency
     s = s if system.dt is None else jnp.exp(s * system.dt)
     A, B, C, D = system[:4]
-    return jax.vmap(lambda s: C @ dense.solve(s * jnp.eye(len(A)) - A, B + 0j) + D)(s)
+    return jax.vmap(lambda s: C @ lapack.solve(s * jnp.eye(len(A)) - A, B + 0j) + D)(s)
 
 
 def delay_response(system: Realisation, frequency: Float[Array, " points"]) -> tuple[Array, Array]:
@@ -94,7 +95,7 @@ def discrete_response(system: Realisation, lags: Array, step: bool) -> Float[Arr
     steps = system.delay / system.dt
     # Whole steps, but for rounding, stay whole.
     excess = steps - jnp.round(steps)
-    steps -= lax.stop_gradient(jnp.where(jnp.abs(excess) < 1e-9, excess, 0))
+    steps -= lax.stop_gradient(jnp.where(jnp.abs(excess) < WHOLE_STEP.share, excess, 0))
     of_output = jax.vmap(lambda series, late: delayed_average(series, late, lags), (1, 0), 1)
     found = jax.vmap(of_output, (1, None), 1)(undelayed, steps)
     # Under jit the lags start at 0, and a lead would need terms that were not computed.

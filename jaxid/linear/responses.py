@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxid.core.arrays import is_traced, real_array
-from jaxid.core.data import Numbers
-from jaxid.core.derived import Derived
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.result import Fit
-from jaxid.core.stored import storable
+from jaxid.base.arrays import is_traced, real_array
+from jaxid.base.errors import InputError, require_count
+from jaxid.base.stored import storable
+from jaxid.data.measurements import Numbers
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import with_dynamics
 from jaxid.linear import realisation
 from jaxid.linear.realisation import Realisable, Realisation
+from jaxid.numerics.tolerances import WHOLE_STEP
 
 
 @storable
@@ -46,9 +48,10 @@ class FrequencyResponse(eqx.Module):
 def realised(fit: Fit, params: PyTree) -> Realisation:
     """The fit's model at these parameters."""
     fit.require_single("A response")
-    if not isinstance(fit.model, Realisable):
+    model, params = with_dynamics(fit.model, params)
+    if not isinstance(model, Realisable):
         raise InputError(f"{type(fit.model).__name__} is not a linear dynamic model.")
-    return fit.model.realisation(params, len(fit.outputs), len(fit.inputs), fit.dt)
+    return model.realisation(params, len(fit.outputs), len(fit.inputs), fit.dt)
 
 
 def _require_inputs(fit: Fit) -> None:
@@ -86,7 +89,7 @@ def _over_time(fit: Fit, t: Numbers | None, steps: int | None, step: bool) -> Re
     first = 0
     if not is_traced(fit) or (t is None and steps is None):
         system, dt = _known(fit, "t or steps"), float(fit.dt)
-        first = int(np.floor(min(float(system.delay.min()), 0) / dt + 1e-9))
+        first = int(np.floor(min(float(system.delay.min()), 0) / dt + WHOLE_STEP.share))
         if t is None and steps is None:
             rates = _rates(system, dt)
             slowest = np.maximum(np.abs(rates.real), np.abs(rates) / 20).min()

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from jaxid.core.model import Check
-from jaxid.core.result import Fit
+from jaxid.estimate.result import Fit
 from jaxid.linear.roots import Roots, poles, zeros
+from jaxid.model.description import Check
+from jaxid.numerics.tolerances import ON_THE_LIMIT
+
+_CANCELLING = 0.25  # the most by which such a pair changes the gain at any frequency
 
 
 def _listed(found: Roots, chosen: np.ndarray | slice = slice(None)) -> str:
@@ -13,17 +16,17 @@ def _listed(found: Roots, chosen: np.ndarray | slice = slice(None)) -> str:
     def one(z: complex, frequency: float) -> str:
         if found.dt is not None and z.imag:
             return f"{abs(z):.3g} at frequency ±{frequency:.3g}"
-        return f"{z.real:.3g}" + f" ± {z.imag:.3g}i" * bool(z.imag)
+        return f"{z.real:.3g} ± {z.imag:.3g}i" if z.imag else f"{z.real:.3g}"
 
     pairs = zip(found.value[chosen], found.frequency[chosen], strict=True)
     shown = [one(z, frequency) for z, frequency in pairs if z.imag >= 0]
-    return ", ".join(shown[:6]) + ", …" * (len(shown) > 6)
+    return ", ".join(shown if len(shown) <= 6 else [*shown[:6], "…"])
 
 
 def stability(name: str, found: Roots) -> Check:
     """Poles on the limit are taken as meant: a model with an integrator has one."""
     size = found.value.real if found.dt is None else found.magnitude - 1
-    rounding = 1e-7 * found.magnitude.max(initial=0)
+    rounding = ON_THE_LIMIT.share * found.magnitude.max(initial=0)
     if (size > rounding).any():
         verdict = f"Unstable, so a simulation diverges: {_listed(found, size > rounding)}."
         return Check(name, len(size), False, verdict)
@@ -32,13 +35,10 @@ def stability(name: str, found: Roots) -> Check:
 
 
 def cancellation(name: str, numerator: Roots, denominator: Roots) -> Check:
-    """A zero nearly cancels a pole if they are close beside the pole's distance from instability.
-
-    The pair then changes the gain by less than a quarter at any frequency.
-    """
+    """A zero nearly cancels a pole if they are close beside the pole's distance from the limit."""
     margin = np.abs(denominator.value.real if denominator.dt is None else 1 - denominator.magnitude)
     gaps = np.abs(numerator.value[:, None] - denominator.value[None])
-    near = (gaps < 0.25 * margin[None]).any(axis=1)
+    near = (gaps < _CANCELLING * margin[None]).any(axis=1)
     if near.any():
         verdict = f"A pole nearly cancels {_listed(numerator, near)}: a lower order may do."
         return Check(name, len(near), False, verdict)

@@ -9,12 +9,20 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.result import Fit
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, suggest
+from jaxid.base.table import Summarised, Table
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import dynamics, with_dynamics
 from jaxid.linear.realisation import Realisation
 from jaxid.linear.responses import realised
+from jaxid.numerics.tolerances import Rounding
+
+# A Markov parameter is 0 if it is this small beside the terms that sum to it.
+_CANCELLED = Rounding(1e-12)
+
+# Rounding splits a double root by the square root of the precision, so roots this near are one.
+_REPEATED = Rounding(1e-6)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,17 +71,27 @@ class Factored(Protocol):
         """`part` is "poles", "zeros", "noise poles" or "noise zeros". None is every input."""
 
 
+def is_factored(fit: Fit) -> bool:
+    return isinstance(dynamics(fit.model), Factored)
+
+
+def factors_at(fit: Fit, params: PyTree, part: str, input: int | None) -> list[Array]:
+    """`Factored.factors` of the fit's model."""
+    model, params = with_dynamics(fit.model, params)
+    assert isinstance(model, Factored)
+    return model.factors(params, part, input)
+
+
 def factor_roots(fit: Fit, part: str, input: int | None, errors: bool) -> Roots:
     """The roots of a polynomial model's factors, as eigenvalues of their companion matrices."""
-    model = fit.model
-    if not isinstance(model, Factored):
+    if not is_factored(fit):
         raise InputError("Only a polynomial or ARIMA model has poles and zeros of its noise.")
     # A leading 0, as for a lag that was dropped, is a delay and no root.
-    fitted = model.factors(_single(fit).params, part, input)
+    fitted = factors_at(fit, _single(fit).params, part, input)
     firsts = [int(np.argmax(np.append(p, 1) != 0)) for p in fitted]
 
     def companions(params: PyTree) -> Array:
-        whole = model.factors(params, part, input)
+        whole = factors_at(fit, params, part, input)
         factors = (p[first:] for p, first in zip(whole, firsts, strict=True))
         blocks = [jnp.eye(len(p) - 1, k=-1).at[0].set(-p[1:] / p[0]) for p in factors if len(p) > 1]
         return block_diag(*blocks) if blocks else jnp.zeros((0, 0))
@@ -90,7 +108,7 @@ def poles(fit: Fit, *, noise: bool = False, errors: bool = True) -> Roots:
         noise: Give those of a polynomial model's noise instead, as is done if it has no input.
         errors: Whether to find the standard errors, which takes a compilation.
     """
-    if noise or isinstance(fit.model, Factored):
+    if noise or is_factored(fit):
         part = "noise poles" if noise or not fit.inputs else "poles"
         return factor_roots(fit, part, None, errors)
     n = len(_known(fit).A)
@@ -109,10 +127,10 @@ def zeros(
 
     `noise` and `errors` are as for `poles`.
     """
-    if noise or (isinstance(fit.model, Factored) and not fit.inputs):
+    if noise or (is_factored(fit) and not fit.inputs):
         return factor_roots(fit, "noise zeros", None, errors)
     i, j = _channel("output", output, fit.outputs), _channel("input", input, fit.inputs)
-    if isinstance(fit.model, Factored):
+    if is_factored(fit):
         return factor_roots(fit, "zeros", j, errors)
 
     def bordered(params: PyTree) -> Array:
@@ -149,7 +167,7 @@ def _count_zeros(system: Realisation, i: int, j: int) -> int:
         return len(A)
     terms = np.abs(x)
     for degree in range(1, len(A) + 1):
-        if abs(c @ x) > 1e-12 * (np.abs(c) @ terms):
+        if abs(c @ x) > _CANCELLED.share * (np.abs(c) @ terms):
             return len(A) - degree
         x, terms = A @ x, np.abs(A) @ terms
     return 0
@@ -163,7 +181,7 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
     from scipy import linalg
 
     M = np.asarray(matrix(fit.params))
-    continuous = not isinstance(fit.model, Factored) and _known(fit).dt is None
+    continuous = not is_factored(fit) and _known(fit).dt is None
     dt = None if continuous else float(fit.dt)
     if not count:
         return Roots(np.zeros(0, complex), np.zeros((0, 2)), dt)
@@ -179,7 +197,7 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
     left = left[:, kept].conj() / scale[:, None]
     right = right[:, kept] * scale[:, None]
     gaps = np.abs(values[:, None] - values[None]) + np.diag(np.full(count, np.inf))
-    simple = gaps.min(axis=1) > 1e-6 * np.abs(values).max()
+    simple = gaps.min(axis=1) > _REPEATED.share * np.abs(values).max()
     left = left / np.where(simple, np.sum(left * (E @ right), axis=0), 1)
 
     def moved(params: PyTree) -> Array:

@@ -9,15 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core.errors import InputError, plural
-from jaxid.core.kernel import one_kernel
-from jaxid.core.small import congruence, matmul, matvec, outer, symmetric
+from jaxid.base.errors import InputError, plural
 from jaxid.linear.matrices import Matrices
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import congruence, matmul, matvec, outer, symmetric
 
 KINDS = ("given", "stationary", "steady", "diffuse")
 
 # 2⁴⁴ steps bring a pole of 1 − 3e-12 to rest, but not one that is on the circle up to rounding.
 _DOUBLINGS = 44
+
+# What is left of a stable transition after them, even where it first grew by many orders.
+_DIED_OUT = 1e-20
 
 
 class Run(NamedTuple):
@@ -43,7 +46,7 @@ def doubled(run: Run, times: int) -> Run:
 def stationary(step: Run) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance that a step leaves unchanged; NaN if it is not stable."""
     A, mean, cov = doubled(step, _DOUBLINGS)
-    stable = jnp.all(jnp.abs(A) < 1e-20)
+    stable = jnp.all(jnp.abs(A) < _DIED_OUT)
     return jnp.where(stable, mean, jnp.nan), jnp.where(stable, cov, jnp.nan)
 
 
@@ -75,5 +78,5 @@ def initial_state(
             push += matvec(step.A, ~settled * matrices.x0)
         x0, cov = stationary(Run(block * step.A, settled * push, block * step.cov))
         P0 += cov
-    vague = jnp.eye(n)[:, np.flatnonzero(diffuse)] if diffuse.any() else None
-    return x0 if matrices.x0 is None else jnp.where(steady, x0, matrices.x0), P0, vague
+    directions = jnp.eye(n)[:, np.flatnonzero(diffuse)] if diffuse.any() else None
+    return x0 if matrices.x0 is None else jnp.where(steady, x0, matrices.x0), P0, directions

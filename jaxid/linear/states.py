@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core.kernel import one_kernel
-from jaxid.core.small import congruence, diagonal, join, matmul, matvec, symmetric
 from jaxid.linear.diffuse import carried, with_infinite
-from jaxid.linear.kalman import Sweep, System, at_row, covariance_step, mean_step, sweep
+from jaxid.linear.kalman import FilterPass, System, at_row, covariance_step, filter_pass, mean_step
 from jaxid.linear.likelihood import score_step, score_variance
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import congruence, diagonal, join, matmul, matvec, symmetric
 
 # Where the prior's part of a variance is this much above the smoothed one, subtracting the two
 # would cost too many digits.
-_VAGUE = 1e4
+_PRIOR_DOMINATES = 1e4
 
 
 class States(eqx.Module):
@@ -36,30 +36,38 @@ class Moments(NamedTuple):
 
     mean: Float[Array, "rows n"]
     cov: Float[Array, "rows n n"]
-    vague: Float[Array, "rows n d"] | None
+    diffuse: Float[Array, "rows n d"] | None
 
     def states(self) -> States:
-        return States(self.mean, with_infinite(self.cov, self.vague))
+        return States(self.mean, with_infinite(self.cov, self.diffuse))
 
 
 def filtered(system: System) -> Moments:
     """Each row's state, given the measurements up to and including that row."""
-    rows, ny, n = sweep(system), system.observed.shape[1], len(system.x0)
+    rows, ny, n = filter_pass(system), system.observed.shape[1], len(system.x0)
 
-    def measure(row: Array, known: Sweep) -> Moments:
+    def measure(row: Array, known: FilterPass) -> Moments:
         # A Kalman step of a system that stands still.
         H = jnp.concatenate([at_row(system.H, row)[:ny], jnp.eye(n)])
         W = jnp.pad(at_row(system.W, row)[:ny, :ny], (0, n))
         spread, update = covariance_step(H, W, system.P0, system.observed[row], known.spread)
         x = mean_step(H, update.gain, jnp.pad(system.shift[row, :ny], (0, n)), known.x)[0]
-        return Moments(x, spread.total(system.P0), spread.vague)
+        return Moments(x, spread.total(system.P0), spread.diffuse)
 
     return jax.vmap(measure)(jnp.arange(len(system.shift)), rows)
 
 
+class _Later(NamedTuple):
+    """What the rows after this one say about the next state."""
+
+    r: Float[Array, " n"]  # their score
+    N: Float[Array, "n n"]  # its variance
+    unexplained: Float[Array, "n n"]  # the part of N that later noises cause
+
+
 @one_kernel
 @jax.jit
-def _smooth_backward(system: System, rows: Sweep) -> tuple[States, Float[Array, "rows n n"]]:
+def _smooth_backward(system: System, rows: FilterPass) -> tuple[States, Float[Array, "rows n n"]]:
     """The smoothed states, and their derivatives in x0.
 
     This is the Bryson-Frazier smoother, which inverts nothing. Its covariance P − P N P is
@@ -67,7 +75,9 @@ def _smooth_backward(system: System, rows: Sweep) -> tuple[States, Float[Array, 
     """
     ny, n = system.observed.shape[1], len(system.x0)
 
-    def step(later: tuple[Array, ...], current: tuple[Array, Sweep]) -> tuple[tuple, tuple]:
+    def step(
+        later: _Later, current: tuple[Array, FilterPass]
+    ) -> tuple[_Later, tuple[States, Array]]:
         (r, N, unexplained), (row, known) = later, current
         H, W = at_row(system.H, row), at_row(system.W, row)
         gain, precision = known.update.gain, known.update.precision
@@ -80,9 +90,9 @@ def _smooth_backward(system: System, rows: Sweep) -> tuple[States, Float[Array, 
         P = known.spread.total(system.P0)
         kept = jnp.eye(n) - matmul(P, N)
         states = States(known.x + matvec(P, r), congruence(kept, P) + congruence(P, unexplained))
-        return (r, N, unexplained), (states, matmul(kept, known.spread.reach))
+        return _Later(r, N, unexplained), (states, matmul(kept, known.spread.transition))
 
-    start = jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros((n, n))
+    start = _Later(jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros((n, n)))
     return lax.scan(step, start, (jnp.arange(len(system.shift)), rows), reverse=True)[1]
 
 
@@ -101,29 +111,29 @@ def first_state(system: System) -> Moments:
     H, W = with_copy(system, jnp.concatenate([jnp.zeros((n, n)), jnp.eye(n)], axis=1))
     shift = jnp.pad(system.shift, ((0, 0), (0, n)))
     x0, P0 = jnp.tile(system.x0, 2), jnp.tile(system.P0, (2, 2))
-    vague = None if system.vague is None else jnp.tile(system.vague, (2, 1))
-    both = filtered(system._replace(H=H, W=W, shift=shift, x0=x0, P0=P0, vague=vague))
-    mean, cov, vague = jax.tree.map(lambda rows: rows[system.length - 1, n:], both)
-    return Moments(mean, cov[:, n:], vague)
+    diffuse = None if system.diffuse is None else jnp.tile(system.diffuse, (2, 1))
+    both = filtered(system._replace(H=H, W=W, shift=shift, x0=x0, P0=P0, diffuse=diffuse))
+    mean, cov, diffuse = jax.tree.map(lambda rows: rows[system.length - 1, n:], both)
+    return Moments(mean, cov[:, n:], diffuse)
 
 
 def smoothed(system: System, *, uncertain_start: bool) -> States:
     """Each row's state, given all the measurements."""
-    rows = sweep(system)
+    rows = filter_pass(system)
     direct = _smooth_backward(system, rows)[0]
     if not uncertain_start:
         return direct
 
     # While the prior dominates, smooth as if the first state were known, then add its posterior.
     first = first_state(system)
-    anchored = system._replace(x0=first.mean, P0=jnp.zeros_like(system.P0), vague=None)
-    states, influence = _smooth_backward(anchored, sweep(anchored))
+    anchored = system._replace(x0=first.mean, P0=jnp.zeros_like(system.P0), diffuse=None)
+    states, influence = _smooth_backward(anchored, filter_pass(anchored))
     cov = states.cov + congruence(influence, first.cov)
-    prior = diagonal(congruence(rows.spread.reach, system.P0))
-    early = jnp.any(prior > _VAGUE * diagonal(cov), axis=1)
-    if first.vague is not None and rows.spread.vague is not None:
-        cov = with_infinite(cov, carried(influence, first.vague))
-        early |= jnp.any(rows.spread.vague != 0, axis=(1, 2))
+    prior = diagonal(congruence(rows.spread.transition, system.P0))
+    early = jnp.any(prior > _PRIOR_DOMINATES * diagonal(cov), axis=1)
+    if first.diffuse is not None and rows.spread.diffuse is not None:
+        cov = with_infinite(cov, carried(influence, first.diffuse))
+        early |= jnp.any(rows.spread.diffuse != 0, axis=(1, 2))
     return States(
         jnp.where(early[:, None], states.mean, direct.mean),
         jnp.where(early[:, None, None], cov, direct.cov),

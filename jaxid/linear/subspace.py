@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core import dense
-from jaxid.core.criteria import total
-from jaxid.core.records import Record, Records
-from jaxid.core.small import outer, symmetric
+from jaxid.data.records import Record, Records
+from jaxid.numerics import lapack
+from jaxid.numerics.information import total
+from jaxid.numerics.small import outer, symmetric
 
 _BLOCK = 4096
 # On channels of unit size. It keeps inputs that excite little from making a regression singular.
@@ -89,12 +89,12 @@ def _regress(moments: Array, target: Array, regressors: Array) -> tuple[Array, A
     """The coefficients and the residual, of variables given as combinations of the window."""
     gram = regressors @ moments @ regressors.T
     gram += _RIDGE * jnp.diag(1 + jnp.diagonal(gram))
-    coefficients = dense.solve(gram, regressors @ moments @ target.T).T
+    coefficients = lapack.solve(gram, regressors @ moments @ target.T).T
     return coefficients, target - coefficients @ regressors
 
 
 def _whitener(moments: Array, variables: Array) -> Array:
-    values, vectors = dense.eigh(variables @ moments @ variables.T)
+    values, vectors = lapack.eigh(variables @ moments @ variables.T)
     return vectors.T / jnp.sqrt(jnp.abs(values) + _RIDGE)[:, None]
 
 

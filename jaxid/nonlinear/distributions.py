@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxid.core.errors import InputError
-from jaxid.core.noise import plain_poisson
-from jaxid.core.small import (
+from jaxid.base.errors import InputError
+from jaxid.numerics.random_numbers import plain_poisson
+from jaxid.numerics.small import (
     congruence,
     decorrelate,
     diagonal,
@@ -21,6 +21,11 @@ from jaxid.core.small import (
     outer,
     square_root,
 )
+from jaxid.numerics.tolerances import NO_VARIANCE, Rounding
+
+# A value without variance is at its mean if it is this near.
+_SAME_POINT = Rounding(1e-12)
+
 
 Value = Float[Array, " n"]
 Mask = Bool[Array, " n"]
@@ -116,7 +121,7 @@ class Normal(eqx.Module):
             return None, self.spread
         cov = self.spread if observed is None else self.spread * outer(observed, observed)
         T, variance = decorrelate(cov)
-        variance = jnp.where(variance > 1e-13 * diagonal(cov), variance, 0)
+        variance = jnp.where(variance > NO_VARIANCE.share * diagonal(cov), variance, 0)
         return T, jnp.where(self.valid, variance, jnp.nan)
 
     def log_prob(self, value: Value, observed: Mask | None = None) -> Float[Array, ""]:
@@ -125,7 +130,7 @@ class Normal(eqx.Module):
         error = value - self.mean if T is None else matvec(T, value - self.mean)
         safe = jnp.where(variance == 0, 1, variance)
         density = -0.5 * (error**2 * (1 / safe) + jnp.log(2 * jnp.pi * safe))
-        point = jnp.where(jnp.abs(error) <= 1e-12 * jnp.abs(value), 0, -jnp.inf)
+        point = jnp.where(jnp.abs(error) <= _SAME_POINT.share * jnp.abs(value), 0, -jnp.inf)
         terms = jnp.where(variance == 0, point, density)
         return _observed_sum(terms, observed)
 

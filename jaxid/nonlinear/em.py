@@ -13,24 +13,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxid.core import limits, progress
-from jaxid.core.coordinates import Vector
-from jaxid.core.descent import choose
-from jaxid.core.errors import InputError, require_choice, require_count, require_flag
-from jaxid.core.history import PathHistory
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.model import Method, Model
-from jaxid.core.records import Records
-from jaxid.core.result import Fit, make_fit
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
-from jaxid.core.uncertainty import Uncertainty, assess
+from jaxid.base import limits, progress
+from jaxid.base.errors import InputError, require_choice, require_count, require_flag
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.assessment import assess_minimum
+from jaxid.estimate.history import PathHistory
+from jaxid.estimate.result import Fit, make_fit
+from jaxid.estimate.uncertainty import Uncertainty, assess
+from jaxid.model.interface import Method, Model
+from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import linearised, surface
+from jaxid.nonlinear.base import (
+    NonlinearBase,
+    particle_loglik,
+    require_nonlinear,
+    require_particles,
+)
 from jaxid.nonlinear.distributions import Normal
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
-from jaxid.nonlinear.model import NonlinearModel, particle_loglik, require_nonlinear
 from jaxid.nonlinear.smoothing import SMOOTHERS, Smoothed, lacks_density
+from jaxid.numerics.trees import choose
+from jaxid.optimise.coordinates import Vector
 
 # Likelihoods that judge an estimate use this many times EM's particles, in several runs.
 _MORE_PARTICLES = 10
@@ -47,6 +52,12 @@ _HARMLESS = 0.2
 
 # A Monte Carlo error of the log-likelihood beyond which it confirms nothing.
 _NOISIEST = 1.5
+
+# The relative Monte Carlo error of a curvature, which is twice that of its standard error.
+_VAGUEST_CURVATURE = 0.4
+
+# EM is heading for a bound if no more than this share of the way from its start is left.
+_CRAWLING = 0.01
 
 _bars: list[Callable[[int], None]] = []
 
@@ -158,7 +169,7 @@ class ParticleEM(Iteration, Method):
             raise InputError(
                 "Particle EM is random, so it needs a key: pass key=jax.random.key(0)."
             )
-        limits.require_particles(self.particles, records, 12, self.smoother == "exact")
+        require_particles(self.particles, records, 12, self.smoother == "exact")
         keys = jax.random.split(key, 4)
         stuck = _is_fixed_point(model, records, keys[0])
         report = (lambda: _bars[-1](BLOCK) if _bars else None) if self.progress else None
@@ -176,14 +187,14 @@ class ParticleEM(Iteration, Method):
         covariance = jnp.where(failed, jnp.nan, found.uncertainty.covariance)
         done = jnp.arange(len(run.losses)) >= run.iterations
         room = start_and_bounds(model)[1].nearest(found.x)[0]
-        cramped = jnp.any(~found.on_bound & (room**2 < 4 * jnp.diagonal(covariance)))
+        near_bound = jnp.any(~found.on_bound & (room**2 < 4 * jnp.diagonal(covariance)))
         history = EMHistory(
             run.iterations,
             jnp.where(done, run.losses[jnp.maximum(run.iterations - 1, 0)], run.losses),
             jnp.where(done[:, None], run.path[run.iterations][None], run.path),
             found.refinement,
             found.error,
-            cramped & (found.refinement != Refinement.LINEARISED.value),
+            near_bound & (found.refinement != Refinement.LINEARISED.value),
             jax.random.key_data(keys[3]),
         )
         return make_fit(
@@ -200,7 +211,7 @@ class ParticleEM(Iteration, Method):
         )
 
     def _finish(
-        self, model: NonlinearModel, records: Records, run: Run, key: PRNGKeyArray
+        self, model: NonlinearBase, records: Records, run: Run, key: PRNGKeyArray
     ) -> _Estimate:
         x, keys = run.path[run.iterations], jax.random.split(key, 4)
         particles = _MORE_PARTICLES * self.particles
@@ -221,21 +232,19 @@ class ParticleEM(Iteration, Method):
         scores = _judged(loglik, minima.x, keys[3])[0]
         scores = jnp.where(jnp.isfinite(minima.value), scores, -jnp.inf)
         found = jax.tree.map(lambda stacked: stacked[jnp.argmax(scores)], minima)
-        fit = MaximumLikelihood().assessed(model, records, found)
-        (before, after), errors = _judged(loglik, jnp.stack([x, fit.estimates]), keys[1])
+        best = assess_minimum(model, found)
+        (before, after), errors = _judged(loglik, jnp.stack([x, best.estimates]), keys[1])
         margin = 2 * jnp.linalg.norm(errors)
         # A blunt check shows little, unless the linearised likelihood agrees with the particles'.
-        faithful = (margin < _HARMLESS) | (jnp.abs(fit.loglik - after) < 3 * errors[1])
-        kept = (after > before + margin) | (faithful & (after > before - margin))
+        agrees = (margin < _HARMLESS) | (jnp.abs(found.value + after) < 3 * errors[1])
+        kept = (after > before + margin) | (agrees & (after > before - margin))
         kept &= jnp.isfinite(found.value)
-        refined = _Estimate(
-            *(fit.estimates, fit.uncertainty, fit.status_code, fit.on_bound, fit.distance),
-            *(jnp.array(Refinement.LINEARISED.value), after, errors[1]),
-        )
+        refinement = jnp.array(Refinement.LINEARISED.value)
+        refined = _Estimate(*best, found.distance, refinement, after, errors[1])
         return lax.cond(kept, lambda: refined, by_particles)
 
     def _by_particles(
-        self, model: NonlinearModel, run: Run, loglik: Callable[..., Array], key: PRNGKeyArray
+        self, model: NonlinearBase, run: Run, loglik: Callable[..., Array], key: PRNGKeyArray
     ) -> _Estimate:
         """EM's estimate or a better one, with errors from the particle likelihood around it."""
         x, bounds = run.path[run.iterations], start_and_bounds(model)[1]
@@ -245,7 +254,7 @@ class ParticleEM(Iteration, Method):
             known = assess(run.information, jnp.zeros_like(x), nowhere)
             known = known._replace(covariance=known.covariance * jnp.nan)
             status = jnp.where(known.undetermined.any(), Status.INSEPARABLE, Status.CONVERGED)
-            status = jnp.where(run.calm > 0, status, Status.EM_UNFINISHED)
+            status = jnp.where(run.stationary_checks > 0, status, Status.EM_UNFINISHED)
             (value,), (error,) = _judged(loglik, x[None], key)
             return _Estimate(x, known, status, nowhere, jnp.zeros(()), jnp.array(0), value, error)
 
@@ -255,7 +264,7 @@ class ParticleEM(Iteration, Method):
         tried = jnp.where(moved, nearer[None], x[None])
         values, errors = _judged(loglik, jnp.vstack([x, tried]), bound_key)
         held = jnp.isfinite(nearer) & (values[1:] > values[0] - _HARMLESS / 2)
-        held &= bounds.nearest(x)[0] < 0.01 * jnp.abs(run.path[0] - nearer) + (x == nearer)
+        held &= bounds.nearest(x)[0] < _CRAWLING * jnp.abs(run.path[0] - nearer) + (x == nearer)
         centre = jnp.where(held & self.refine, nearer, x)
 
         found = surface.explore(
@@ -271,7 +280,7 @@ class ParticleEM(Iteration, Method):
         apart = jnp.sqrt(jnp.abs((x - found.x) @ found.information @ (x - found.x)))
         found = found._replace(distance=jnp.maximum(found.distance, apart))
         far = ~(found.distance <= _NEAR + found.error * np.sqrt(len(x)))
-        noisy = ~(found.error < 0.4) | (self.refine & ~kept & far)
+        noisy = ~(found.error < _VAGUEST_CURVATURE) | (self.refine & ~kept & far)
         status = jnp.where(known.undetermined.any(), Status.INSEPARABLE, Status.CONVERGED)
         status = jnp.where(far | (held.any() & ~kept), Status.EM_UNFINISHED, status)
         status = jnp.where(noisy, Status.TOO_NOISY, status)
@@ -297,7 +306,7 @@ def _judged(
     return mean, jnp.nan_to_num(jnp.where(error < 0.5, error, jnp.maximum(error, spread)))
 
 
-def _is_fixed_point(model: NonlinearModel, records: Records, key: PRNGKeyArray) -> Bool[Array, ""]:
+def _is_fixed_point(model: NonlinearBase, records: Records, key: PRNGKeyArray) -> Bool[Array, ""]:
     """Whether a state has no noise, or a first state without variance depends on a parameter."""
     start = start_and_bounds(model)[0]
     stuck = jnp.any(jnp.concatenate(model.map_systems(lacks_density, model.params, records, key)))

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxid.core.coordinates import Vector
 from jaxid.nonlinear.distributions import as_normal, fisher_coordinates, log_density
 from jaxid.nonlinear.resampling import multinomial
 from jaxid.nonlinear.smoothing import Smoothed, pair_densities, pair_weights
 from jaxid.nonlinear.system import Row, System, traits
+from jaxid.optimise.coordinates import Vector
 
 # The information only scales the M step, so about this many terms for each parameter are enough.
 _TERMS = 150

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxid.core import noise
-from jaxid.core.errors import InputError, require_choice, require_count
+from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.nonlinear import resampling
 from jaxid.nonlinear.distributions import Normal, draw
 from jaxid.nonlinear.system import Row, System, traits
+from jaxid.numerics import random_numbers
 
 Cloud = Float[Array, "particles nx"]
 
@@ -43,7 +43,9 @@ def flushed_exp(x: Array) -> Array:
 
 def noise_for(normal: bool, key: PRNGKeyArray, particles: int, nx: int) -> Array:
     """What `advance` needs: standard normal numbers for a `Normal`, and otherwise keys."""
-    return noise.normal(key, (particles, nx)) if normal else jax.random.split(key, particles)
+    return (
+        random_numbers.normal(key, (particles, nx)) if normal else jax.random.split(key, particles)
+    )
 
 
 def advance(system: System, x: Cloud, row: Row, drawn: Array) -> Cloud:
@@ -90,7 +92,7 @@ class Filter:
         length, normal = len(rows.t), known.normal_transition
         ahead = normal and length * count * known.nx <= _DRAWN_AHEAD
         if ahead:
-            draws = noise.normal(noise_key, (length, count, known.nx))
+            draws = random_numbers.normal(noise_key, (length, count, known.nx))
         else:
             draws = jax.random.split(noise_key, length)
         one = self.resampling == "systematic"

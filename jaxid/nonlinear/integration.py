@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxid.core.errors import InputError, require_count
+from jaxid.base.errors import InputError, require_count
 
 State = Float[Array, " nx"]
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxid.core.ascent import Damping, improve
-from jaxid.core.coordinates import Vector
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.records import Records
+from jaxid.data.records import Records
+from jaxid.model.shaping import start_and_bounds
+from jaxid.nonlinear.base import NonlinearBase
 from jaxid.nonlinear.expectation import complete_information, expected_loglik
-from jaxid.nonlinear.model import NonlinearModel
 from jaxid.nonlinear.smoothing import Smoothed, smooth
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.damped import Damping, improve
 
 # Iterations between looks at the stopping rule and the progress bar.
 BLOCK = 25
@@ -31,11 +31,11 @@ class Run(NamedTuple):
     damping: Damping
     information: Float[Array, "k k"]  # of the complete data, at the last E step
     end: Int[Array, ""]  # of the plain iterations, after which the averaged ones follow
-    calm: Int[Array, ""]  # successive looks that found no drift
+    stationary_checks: Int[Array, ""]  # successive looks that found no drift
 
 
 def expectation(
-    model: NonlinearModel, free: Vector, records: Records, key: PRNGKeyArray, *settings: Any
+    model: NonlinearBase, free: Vector, records: Records, key: PRNGKeyArray, *settings: Any
 ) -> tuple[Smoothed, np.ndarray, Float[Array, ""]]:
     """The E step: all records end to end, their first rows, and the log-likelihood."""
     stacks = model.map_systems(
@@ -71,7 +71,7 @@ class Iteration:
 
     def run(
         self,
-        model: NonlinearModel,
+        model: NonlinearBase,
         records: Records,
         key: PRNGKeyArray,
         *,
@@ -103,7 +103,7 @@ class Iteration:
             new = free + (new - free) / jnp.maximum(number - run.end, 1)
             new = jnp.where(jnp.isfinite(loglik) & jnp.all(jnp.isfinite(new)), new, free)
             path, losses = run.path.at[number].set(new), run.losses.at[run.iterations].set(-loglik)
-            return Run(number, path, losses, damping, information, run.end, run.calm)
+            return Run(number, path, losses, damping, information, run.end, run.stationary_checks)
 
         def unfinished(run: Run) -> Array:
             return usable & (run.iterations < run.end + averaging)
@@ -114,9 +114,11 @@ class Iteration:
             if report is not None:
                 jax.debug.callback(report)
             steady = (run.iterations >= 4 * BLOCK) & ~drifting(run.path, run.iterations)
-            calm = (run.calm + 1) * steady
-            end = jnp.where(stop & (calm >= 3), jnp.minimum(run.end, run.iterations), run.end)
-            return run._replace(end=end, calm=calm)
+            stationary_checks = (run.stationary_checks + 1) * steady
+            end = jnp.where(
+                stop & (stationary_checks >= 3), jnp.minimum(run.end, run.iterations), run.end
+            )
+            return run._replace(end=end, stationary_checks=stationary_checks)
 
         limit = self.iterations + averaging + 1
         path, losses = jnp.tile(start[None], (limit, 1)), jnp.full(limit, jnp.inf)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core.criteria import minus_loglik
-from jaxid.core.descent import choose
-from jaxid.core.information import Residuals, whitener
-from jaxid.core.small import congruence, matmul, matvec, outer, square_root
 from jaxid.nonlinear.distributions import Distribution, Normal, Value, as_normal
 from jaxid.nonlinear.system import Row, System
+from jaxid.numerics.information import Residuals, minus_loglik, whitener
+from jaxid.numerics.small import congruence, matmul, matvec, outer, square_root
+from jaxid.numerics.trees import choose
 
 Conditional = Callable[[Value], Distribution]
 Path = Float[Array, "rows nx"]
@@ -93,7 +92,7 @@ def advance(
     return choose(row.moves, moved, state)
 
 
-def sweep(
+def filter_pass(
     system: System,
     rows: Row,
     how: Approximation = extended,
@@ -120,7 +119,7 @@ def smoothed_path(system: System, rows: Row, anchors: Path) -> Path:
     """The smoothed means of the model linearised along `anchors`: x̂ + P ∂loglik/∂x̂."""
 
     def loss(nudges: Path) -> tuple[Array, Belief]:
-        states, errors = sweep(system, rows, extended, anchors, nudges)
+        states, errors = filter_pass(system, rows, extended, anchors, nudges)
         return minus_loglik([errors]), states
 
     slope, states = jax.grad(loss, has_aux=True)(jnp.zeros_like(anchors))

@@ -6,33 +6,41 @@ as the noise goes to 0 the search becomes output error by multiple shooting.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxid.core.coordinates import Vector
-from jaxid.core.criteria import minus_loglik
-from jaxid.core.descent import choose
-from jaxid.core.information import Residuals, gaussian_sensitivity
-from jaxid.core.minimise import Minimum, Objective, Search
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.records import Records
+from jaxid.data.records import Records
+from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import kalman
-from jaxid.nonlinear.model import NonlinearModel
+from jaxid.nonlinear.base import NonlinearBase
 from jaxid.nonlinear.smoothing import smooth
 from jaxid.nonlinear.system import Row, System
+from jaxid.numerics.information import Residuals, gaussian_sensitivity, minus_loglik
+from jaxid.numerics.trees import choose
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.objective import Minimum, Objective
+from jaxid.optimise.search import Search
 
 _ROUNDS = 15
 _DIVERGED = 20.0  # a loss of log-likelihood in one round
+_SETTLED = 1e-3  # a change of log-likelihood that moves the estimates by 0.05 standard errors
 _SEARCH = Search(max_iterations=60, tolerance=1e-3)
+
+
+class _Alternation(NamedTuple):
+    rounds: Int[Array, ""]
+    minimum: Minimum
+    paths: list[Array]
+    going: Bool[Array, ""]
 
 
 def _along(
     function: Callable[[System, Row, kalman.Path], PyTree],
-    model: NonlinearModel,
+    model: NonlinearBase,
     free: Vector,
     records: Records,
     paths: list[Array],
@@ -42,9 +50,9 @@ def _along(
     return list(map(each, stacks, paths))
 
 
-def objective(model: NonlinearModel, records: Records, paths: list[Array]) -> Objective:
+def objective(model: NonlinearBase, records: Records, paths: list[Array]) -> Objective:
     def errors(system: System, rows: Row, path: kalman.Path) -> Residuals:
-        return kalman.sweep(system, rows, kalman.extended, path)[1]
+        return kalman.filter_pass(system, rows, kalman.extended, path)[1]
 
     def residuals(free: Vector) -> list[Residuals]:
         return _along(errors, model, free, records, paths)
@@ -56,7 +64,7 @@ def objective(model: NonlinearModel, records: Records, paths: list[Array]) -> Ob
     )
 
 
-def maximise(model: NonlinearModel, records: Records, start: Vector, paths: list[Array]) -> Minimum:
+def maximise(model: NonlinearBase, records: Records, start: Vector, paths: list[Array]) -> Minimum:
     """Alternate between the smoothed paths for the parameters and the best parameters for those."""
     bounds = start_and_bounds(model)[1]
 
@@ -64,21 +72,22 @@ def maximise(model: NonlinearModel, records: Records, start: Vector, paths: list
     def search(x: Vector, paths: list[Array]) -> Minimum:
         return _SEARCH.minimise(objective(model, records, paths), x, bounds, None)
 
-    def one_round(state: Any) -> Any:
+    def one_round(state: _Alternation) -> _Alternation:
         rounds, before, paths, _ = state
         paths = _along(kalman.smoothed_path, model, before.x, records, paths)
         found = search(before.x, paths)
         usable = jnp.isfinite(found.value) & (found.value < before.value + _DIVERGED)
-        going = usable & ~(jnp.abs(found.value - before.value) < 1e-3)
-        return rounds + 1, choose(usable, found, before), paths, going
+        going = usable & ~(jnp.abs(found.value - before.value) < _SETTLED)
+        return _Alternation(rounds + 1, choose(usable, found, before), paths, going)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, start, paths))
-    state = 0, blank._replace(x=start, value=jnp.array(jnp.inf, float)), paths, jnp.array(True)
-    return lax.while_loop(lambda state: (state[0] < _ROUNDS) & state[-1], one_round, state)[1]
+    unseen = blank._replace(x=start, value=jnp.array(jnp.inf, float))
+    state = _Alternation(jnp.array(0), unseen, paths, jnp.array(True))
+    return lax.while_loop(lambda s: (s.rounds < _ROUNDS) & s.going, one_round, state).minimum
 
 
 def candidates(
-    model: NonlinearModel,
+    model: NonlinearBase,
     records: Records,
     starts: Float[Array, "starts k"],
     key: PRNGKeyArray,

@@ -1,28 +1,35 @@
 """Estimators of nonlinear models that need no particles."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxid.core.coordinates import Vector
-from jaxid.core.criteria import total
-from jaxid.core.history import History
-from jaxid.core.information import Residuals, Sensitivity, gaussian_sensitivity, independent
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import Objective
-from jaxid.core.model import Model
-from jaxid.core.node import replaced
-from jaxid.core.records import Records
-from jaxid.core.result import Fit
-from jaxid.core.stored import storable
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.history import History
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.result import Fit
+from jaxid.model.interface import Model
 from jaxid.nonlinear import kalman
+from jaxid.nonlinear.base import NonlinearBase, innovations, kalman_loglik, require_nonlinear
 from jaxid.nonlinear.distributions import as_normal, fisher_coordinates, log_density
-from jaxid.nonlinear.model import innovations, kalman_loglik, require_nonlinear
 from jaxid.nonlinear.system import Row, System
+from jaxid.numerics.information import (
+    Residuals,
+    Sensitivity,
+    gaussian_sensitivity,
+    independent,
+    total,
+)
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.objective import Objective
 
 
 @storable
@@ -37,15 +44,18 @@ class ExtendedKalman(MaximumLikelihood):
     approximation: ClassVar = staticmethod(kalman.extended)
 
     def objective(self, model: Model, records: Records) -> Objective:
-        known, how = require_nonlinear(model, type(self).__name__), self.approximation
+        model = require_nonlinear(model, type(self).__name__)
+        loss = Partial(self._loss, model, records)
+        return Objective(loss, Partial(self._sensitivity, model, records), records.n_obs)
 
-        def loss(free: Vector) -> Float[Array, ""]:
-            return -kalman_loglik(known, known.space.tree(free), records, how)
+    def _loss(self, model: NonlinearBase, records: Records, free: Vector) -> Float[Array, ""]:
+        return -kalman_loglik(model, model.space.tree(free), records, self.approximation)
 
+    def _sensitivity(self, model: NonlinearBase, records: Records, free: Vector) -> Sensitivity:
         def residuals(free: Vector) -> list[Residuals]:
-            return innovations(known, known.space.tree(free), records, how)
+            return innovations(model, model.space.tree(free), records, self.approximation)
 
-        return Objective(loss, lambda free: gaussian_sensitivity(residuals, free), records.n_obs)
+        return gaussian_sensitivity(residuals, free)
 
 
 @storable
@@ -67,7 +77,9 @@ class NoiselessHistory(History):
     ignored: Bool[Array, ""]
 
     def remark(self) -> str:
-        return bool(self.ignored) * (
+        if not self.ignored:
+            return ""
+        return (
             "Output error left out the noise of the states, but predictions and samples include "
             "it, and so vary too much. Give the states a variance of 0."
         )
@@ -94,27 +106,35 @@ class OutputError(MaximumLikelihood):
         return replaced(fit, history=history)
 
     def objective(self, model: Model, records: Records) -> Objective:
-        known = require_nonlinear(model, "OutputError")
+        model = require_nonlinear(model, "OutputError")
+        loss = Partial(_noiseless_loss, model, records)
+        return Objective(loss, Partial(_noiseless_sensitivity, model, records), records.n_obs)
 
-        def of_record(system: System, rows: Row, _: None) -> tuple[Array, Array]:
-            def of_row(x: Array, row: Row) -> tuple[Array, Array]:
-                given = system.observation(x, row), row.y, row.observed
-                return -log_density(*given), fisher_coordinates(*given)
 
-            return jax.vmap(of_row)(kalman.noiseless_path(system, rows), rows)
+def _noiseless_terms(
+    model: NonlinearBase, records: Records, free: Vector
+) -> list[tuple[Array, Array]]:
+    """Each row's −log density, and coordinates of its distribution with unit information."""
 
-        def terms(free: Vector) -> list[tuple[Array, Array]]:
-            return known.map_systems(of_record, known.space.tree(free), records)
+    def of_record(system: System, rows: Row, _: None) -> tuple[Array, Array]:
+        def of_row(x: Array, row: Row) -> tuple[Array, Array]:
+            given = system.observation(x, row), row.y, row.observed
+            return -log_density(*given), fisher_coordinates(*given)
 
-        def loss(free: Vector) -> Float[Array, ""]:
-            return total([losses for losses, _ in terms(free)])
+        return jax.vmap(of_row)(kalman.noiseless_path(system, rows), rows)
 
-        def sensitivity(free: Vector) -> Sensitivity:
-            columns = lax.map(lambda d: jax.jvp(terms, (free,), (d,))[1], jnp.eye(len(free)))
-            parts = [
-                Sensitivity(jax.vmap(jnp.sum)(slopes), independent(roots), independent(slopes))
-                for slopes, roots in columns
-            ]
-            return jax.tree.map(lambda *summands: sum(summands), *parts)
+    return model.map_systems(of_record, model.space.tree(free), records)
 
-        return Objective(loss, sensitivity, records.n_obs)
+
+def _noiseless_loss(model: NonlinearBase, records: Records, free: Vector) -> Float[Array, ""]:
+    return total([losses for losses, _ in _noiseless_terms(model, records, free)])
+
+
+def _noiseless_sensitivity(model: NonlinearBase, records: Records, free: Vector) -> Sensitivity:
+    terms = partial(_noiseless_terms, model, records)
+    columns = lax.map(lambda d: jax.jvp(terms, (free,), (d,))[1], jnp.eye(len(free)))
+    parts = [
+        Sensitivity(jax.vmap(jnp.sum)(slopes), independent(roots), independent(slopes))
+        for slopes, roots in columns
+    ]
+    return jax.tree.map(lambda *summands: sum(summands), *parts)

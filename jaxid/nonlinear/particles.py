@@ -1,8 +1,9 @@
 """`particle_filter` and `particle_smoother`: the checks and reports around the algorithms."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import equinox as eqx
 import jax
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import FitWarning, InputError, require_choice
-from jaxid.core.fitting import require_key
-from jaxid.core.limits import require_particles
-from jaxid.core.records import DataLike, Records, as_records
-from jaxid.core.status import EXPLANATIONS, Status
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import FitWarning, InputError, require_choice
+from jaxid.base.status import EXPLANATIONS, Status
+from jaxid.data.measurements import Data
+from jaxid.data.records import DataLike, Records, as_records
+from jaxid.estimate.fitting import require_key
+from jaxid.nonlinear.base import NonlinearBase, require_nonlinear, require_particles
 from jaxid.nonlinear.filtering import COLLAPSED, Filter, Step, moments
-from jaxid.nonlinear.model import NonlinearModel, require_nonlinear
 from jaxid.nonlinear.smoothing import SMOOTHERS, lacks_density, smooth
 from jaxid.nonlinear.system import Row, System
 
@@ -59,11 +60,12 @@ class FilteredParticles(eqx.Module):
                 "log-likelihood is -inf. Check that reading, and that the model is valid there."
             )
         rows = np.flatnonzero(ess < COLLAPSED)
-        more = f" and {len(rows) - 1} later ones" * (len(rows) > 1)
-        return "".join(
-            f"The filter collapsed to one particle at row {row} (from 0){more}. Look for an "
+        if not len(rows):
+            return ""
+        more = f" and {len(rows) - 1} later ones" if len(rows) > 1 else ""
+        return (
+            f"The filter collapsed to one particle at row {rows[0]} (from 0){more}. Look for an "
             "outlier there, or use more particles or wider noise."
-            for row in rows[:1]
         )
 
 
@@ -83,15 +85,35 @@ class SmoothedParticles(eqx.Module):
     weights: Float[Array, "rows particles"]
 
 
+@overload
 def particle_filter(
-    model: NonlinearModel,
+    model: NonlinearBase,
+    params: PyTree,
+    data: Data,
+    key: PRNGKeyArray,
+    particles: int = 1000,
+    resampling: str = "systematic",
+    threshold: float = 1.0,
+) -> FilteredParticles: ...
+@overload
+def particle_filter(
+    model: NonlinearBase,
+    params: PyTree,
+    data: Sequence[Data],
+    key: PRNGKeyArray,
+    particles: int = 1000,
+    resampling: str = "systematic",
+    threshold: float = 1.0,
+) -> list[FilteredParticles]: ...
+def particle_filter(
+    model: NonlinearBase,
     params: PyTree,
     data: DataLike,
     key: PRNGKeyArray,
     particles: int = 1000,
     resampling: str = "systematic",
     threshold: float = 1.0,
-) -> Any:
+) -> FilteredParticles | list[FilteredParticles]:
     """The bootstrap filter's `FilteredParticles`, or a list of them. It warns of a collapse.
 
     Args:
@@ -111,19 +133,37 @@ def particle_filter(
     if not is_traced(found):
         for index, one in enumerate(found if isinstance(found, list) else [found]):
             if one.message:
-                place = f"Record {index}: " * isinstance(found, list)
+                place = f"Record {index}: " if isinstance(found, list) else ""
                 warnings.warn(place + one.message, FitWarning, stacklevel=2)
     return found
 
 
+@overload
 def particle_smoother(
-    model: NonlinearModel,
+    model: NonlinearBase,
+    params: PyTree,
+    data: Data,
+    key: PRNGKeyArray,
+    particles: int = 1000,
+    smoother: str = "mcmc",
+) -> SmoothedParticles: ...
+@overload
+def particle_smoother(
+    model: NonlinearBase,
+    params: PyTree,
+    data: Sequence[Data],
+    key: PRNGKeyArray,
+    particles: int = 1000,
+    smoother: str = "mcmc",
+) -> list[SmoothedParticles]: ...
+def particle_smoother(
+    model: NonlinearBase,
     params: PyTree,
     data: DataLike,
     key: PRNGKeyArray,
     particles: int = 1000,
     smoother: str = "mcmc",
-) -> Any:
+) -> SmoothedParticles | list[SmoothedParticles]:
     """`SmoothedParticles`, or a list of them.
 
     "mcmc" samples paths backward in O(particles) a row. "exact" reweights the filter's particles
@@ -145,7 +185,7 @@ def particle_smoother(
 
 
 def _filtered(
-    model: NonlinearModel, params: PyTree, records: Records, key: PRNGKeyArray, settings: Filter
+    model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, settings: Filter
 ) -> list[FilteredParticles]:
     def keep(step: Step) -> FilteredParticles:
         return FilteredParticles(*moments(step.x, step.weights), step.ess, step.loglik)
@@ -154,7 +194,7 @@ def _filtered(
 
 
 def _smoothed(
-    model: NonlinearModel,
+    model: NonlinearBase,
     params: PyTree,
     records: Records,
     key: PRNGKeyArray,

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxid.core.descent import choose
-from jaxid.core.model import Prediction
-from jaxid.core.small import diagonal
+from jaxid.data.prediction import Prediction
 from jaxid.nonlinear import filtering, kalman
 from jaxid.nonlinear.distributions import as_normal, draw, has_moments
 from jaxid.nonlinear.system import Row, System, traits
+from jaxid.numerics.small import diagonal
+from jaxid.numerics.trees import choose
 
 
 def _unmeasured(rows: Row) -> Row:
@@ -36,7 +36,7 @@ def _carried(move: Callable[..., PyTree], states: PyTree, rows: Row, horizon: in
 
 def by_kalman(system: System, rows: Row, horizon: int | None) -> Prediction:
     """With the extended filter. A horizon of None is a simulation."""
-    states = kalman.sweep(system, _unmeasured(rows) if horizon is None else rows)[0]
+    states = kalman.filter_pass(system, _unmeasured(rows) if horizon is None else rows)[0]
 
     def move(state: kalman.Belief, row: Row, _: Array) -> kalman.Belief:
         return kalman.advance(system, state, row, kalman.extended)

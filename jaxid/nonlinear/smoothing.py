@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxid.core import noise
-from jaxid.core.small import outer
 from jaxid.nonlinear.distributions import as_normal
 from jaxid.nonlinear.filtering import (
     Cloud,
@@ -20,6 +18,8 @@ from jaxid.nonlinear.filtering import (
     noise_for,
 )
 from jaxid.nonlinear.system import Row, System, traits
+from jaxid.numerics import random_numbers
+from jaxid.numerics.small import outer
 
 SMOOTHERS = ("mcmc", "exact")
 
@@ -63,7 +63,7 @@ def _sample_backward(system: System, rows: Row, steps: Step, key: PRNGKeyArray) 
     The parents are the resampled particles, so they have equal weights and any may be offered.
     """
     count = steps.weights.shape[1]
-    offer, chance = noise.uniform(key, (2, *steps.weights.shape))
+    offer, chance = random_numbers.uniform(key, (2, *steps.weights.shape))
     offers = jnp.minimum((offer * count).astype(jnp.int32), count - 1)
 
     def step(later: tuple[Cloud, Array], given: Any) -> Any:

@@ -6,19 +6,19 @@ standard error away have no such weakness, and assume nothing about the distribu
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxid.core import dense
-from jaxid.core.coordinates import Bounds, Vector, local_chart
-from jaxid.core.information import Sensitivity
-from jaxid.core.small import outer, symmetric
-from jaxid.core.uncertainty import invert
+from jaxid.estimate.uncertainty import invert
+from jaxid.numerics import lapack
+from jaxid.numerics.information import Sensitivity
+from jaxid.numerics.small import outer, symmetric
+from jaxid.optimise.coordinates import Bounds, Vector, local_chart
 
 # The probes grow with the square of the number of parameters.
 MOST_PARAMETERS = 20
@@ -28,6 +28,10 @@ _CENTRES = 16
 _LONGEST_STEP = 2.0  # in standard errors
 _WIDEST_CHANGE = 16.0  # of the curvature in one round
 
+# A curvature, relative to the expected one, is 0 below the first of these however exact the
+# probes are, and is not 0 above the second however noisy.
+_FLAT = 0.05, 0.5
+
 
 class Surface(NamedTuple):
     """What the last round of probes found."""
@@ -36,6 +40,13 @@ class Surface(NamedTuple):
     information: Float[Array, "k k"]
     distance: Float[Array, ""]  # from x to the maximum, in standard errors
     error: Float[Array, ""]  # of a curvature, relative to the expected one
+
+
+class _Probing(NamedTuple):
+    rounds: Int[Array, ""]
+    surface: Surface
+    guide: Float[Array, "k k"]  # the information that spaces the next probes
+    going: Bool[Array, ""]
 
 
 def _design(k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +96,7 @@ def explore(
     # What the complete data cannot determine, the measurements cannot either.
     pinned = known.null / outer(units, units)
 
-    def one_round(state: Any) -> Any:
+    def one_round(state: _Probing) -> _Probing:
         rounds, before, guide, _ = state
         chart = local_chart(before.x, bounds, Sensitivity(zeros, guide, guide), jnp.array(1), 0)
         keys = jax.random.split(jax.random.fold_in(key, rounds), len(probes))
@@ -98,7 +109,7 @@ def explore(
         jacobian = jnp.where(outer(~held, ~held), jacobian, 0)
         jacobian += jnp.diag(1.0 * jnp.all(jacobian == 0, axis=1))
         back = jnp.linalg.inv(jacobian)
-        values, vectors = dense.eigh(hessian + jacobian.T @ known.null @ jacobian)
+        values, vectors = lapack.eigh(hessian + jacobian.T @ known.null @ jacobian)
         slope = vectors.T @ gradient
 
         def information(values: Vector) -> Array:
@@ -115,13 +126,14 @@ def explore(
         guide = information(jnp.clip(values, 1 / _WIDEST_CHANGE, _WIDEST_CHANGE))
         guide = kept @ guide @ kept / outer(units, units) + pinned
         settled = (values[0] > 0.5) & (values[-1] < 2) & ((distance < 0.5) | (not climb))
-        return rounds + 1, found, guide, jnp.isfinite(distance) & ~settled
+        return _Probing(rounds + 1, found, guide, jnp.isfinite(distance) & ~settled)
 
     unknown = jnp.array(jnp.inf, float)
-    state = 0, Surface(x, complete, unknown, unknown), complete + pinned, jnp.array(True)
-    return lax.while_loop(lambda state: (state[0] < _ROUNDS) & state[-1], one_round, state)[1]
+    unseen = Surface(x, complete, unknown, unknown)
+    state = _Probing(jnp.array(0), unseen, complete + pinned, jnp.array(True))
+    return lax.while_loop(lambda s: (s.rounds < _ROUNDS) & s.going, one_round, state).surface
 
 
 def flat(curvatures: Vector, error: Float[Array, ""]) -> Bool[Array, " k"]:
     """Which curvatures cannot be told from 0."""
-    return curvatures < jnp.clip(2 * error, 0.05, 0.5)
+    return curvatures < jnp.clip(2 * error, *_FLAT)

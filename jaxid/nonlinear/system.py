@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxid.core.errors import InputError, plural
-from jaxid.core.records import Record
-from jaxid.core.stored import storable
+from jaxid.base.errors import InputError, plural
+from jaxid.base.stored import storable
+from jaxid.data.records import Record
 from jaxid.nonlinear.distributions import (
     Distribution,
     Normal,

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxid.core import dense
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Check, Method
-from jaxid.core.node import replaced
-from jaxid.core.params import Param, ParameterSpace
-from jaxid.core.records import DataLike, Record, Records, as_records
-from jaxid.core.result import Fit
-from jaxid.core.stored import storable
+from jaxid.base.errors import InputError, require_count
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.measurements import Data
+from jaxid.data.records import DataLike, Record, Records, as_records
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.result import Fit
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.realisation import Realisation
+from jaxid.model.description import Check
+from jaxid.model.interface import Method
+from jaxid.model.params import Param, ParameterSpace
+from jaxid.numerics import lapack
 from jaxid.polynomial import wording
 from jaxid.polynomial.checks import polynomial_checks
 from jaxid.polynomial.filters import is_stable, monic, stabilised
@@ -89,6 +90,9 @@ class ARIMA(LinearModel):
         constant = self.orders[1] * records.count * np.log(2 * np.pi) / 2
         return super().loglik(params, records) + constant
 
+    def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
+        return super()._record_logliks(params, records) + self.orders[1] * np.log(2 * np.pi) / 2
+
     def n_obs(self, records: Records) -> Array:
         return records.n_obs - self.orders[1] * records.count
 
@@ -144,7 +148,7 @@ class ARIMA(LinearModel):
         X = rows[:, :-1] / jnp.where(size > 0, size, 1)[None]
         level = jnp.zeros(0)
         if X.shape[1]:
-            level = dense.solve(X.T @ X + 1e-12 * jnp.eye(len(size)), X.T @ rows[:, -1])
+            level = lapack.solve(X.T @ X + 1e-12 * jnp.eye(len(size)), X.T @ rows[:, -1])
             level /= jnp.where(size > 0, size, 1)
 
         def left(stack: Record, part: Array) -> Record:

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError
-from jaxid.core.model import Check
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_list
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.records import DataLike, as_list
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import with_dynamics
 from jaxid.linear.root_checks import cancellation, stability
-from jaxid.linear.roots import Factored, factor_roots
+from jaxid.linear.roots import factor_roots, factors_at, is_factored
+from jaxid.model.description import Check
+from jaxid.numerics.tolerances import ON_THE_LIMIT
 from jaxid.polynomial.filters import response
 from jaxid.signals.series import is_constant
 from jaxid.signals.spectra import Spectrum, spectrum
@@ -41,31 +43,35 @@ class SignalAndNoise(NamedTuple):
 
 
 def _noise_polynomials(fit: Fit) -> tuple[Array, Array]:
-    if not isinstance(fit.model, Factored):
+    if not is_factored(fit):
         raise InputError(f"{type(fit.model).__name__} is not a polynomial model.")
     below = jnp.ones(1)
-    for factor in fit.model.factors(fit.params, "noise poles", None):
+    for factor in factors_at(fit, fit.params, "noise poles", None):
         below = jnp.convolve(below, factor)
-    return fit.model.factors(fit.params, "noise zeros", None)[0], below
+    return factors_at(fit, fit.params, "noise zeros", None)[0], below
+
+
+def _innovation_variance(fit: Fit) -> Float[Array, ""]:
+    return with_dynamics(fit.model, fit.params)[1]["variance"]
 
 
 def noise_spectrum(fit: Fit, frequency: Float[Array, " points"]) -> Float[Array, " points"]:
     """The one-sided density of the output's noise, (29), in cycles per unit of the data's time."""
     above, below = (response(p, jnp.asarray(frequency) * fit.dt) for p in _noise_polynomials(fit))
-    return 2 * fit.dt * fit.params["variance"] * jnp.abs(above / below) ** 2
+    return 2 * fit.dt * _innovation_variance(fit) * jnp.abs(above / below) ** 2
 
 
 def _noise_variance(fit: Fit) -> float:
     from scipy.linalg import solve_discrete_lyapunov
 
     above, below = map(np.asarray, _noise_polynomials(fit))
-    if np.abs(np.roots(below)).max(initial=0) > 1 - 1e-7:
+    if np.abs(np.roots(below)).max(initial=0) > 1 - ON_THE_LIMIT.share:
         return np.inf
     n = max(len(above), len(below))
     A, push = np.eye(n, k=1), np.pad(above, (0, n - len(above)))
     A[: len(below) - 1, 0] = -below[1:]
     covariance = solve_discrete_lyapunov(A, np.outer(push, push))
-    return float(fit.params["variance"]) * float(covariance[0, 0])
+    return float(_innovation_variance(fit)) * float(covariance[0, 0])
 
 
 def _signals(fit: Fit, data: DataLike) -> list[np.ndarray]:

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core.data import Data
-from jaxid.core.model import Prediction
-from jaxid.core.node import replaced
-from jaxid.core.records import Record, Records
-from jaxid.core.transient import Count, is_none, least_squares
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import Record, Records
+from jaxid.model.transient import Count, is_none, least_squares
 from jaxid.polynomial.filters import (
     Coefficients,
     Series,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid.core.kernel import one_kernel
+from jaxid.numerics.kernel import one_kernel
 
 Series = Float[Array, " rows"]
 Coefficients = Float[Array, " order"]

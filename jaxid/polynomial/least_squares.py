@@ -1,24 +1,25 @@
 """ARX models in closed form."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxid.core.descent import Progress
-from jaxid.core.errors import InputError
-from jaxid.core.information import Sensitivity
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import Minimum
-from jaxid.core.model import Model
-from jaxid.core.records import Records
-from jaxid.core.result import Fit
-from jaxid.core.small import outer
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
+from jaxid.base.errors import InputError
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import unwrapped
+from jaxid.model.interface import Model
+from jaxid.numerics.information import Sensitivity
+from jaxid.numerics.small import outer
+from jaxid.numerics.tolerances import COLLINEAR
+from jaxid.optimise.objective import Minimum, Progress
+from jaxid.polynomial.base import PolynomialBase
 from jaxid.polynomial.regression import Triangle, least_variance, triangle
 
 
@@ -48,13 +49,13 @@ class LeastSquares(MaximumLikelihood):
     def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         return self.estimate(model, records, key)  # it needs no start
 
-    def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
-        is_arx = isinstance(model, Model) and hasattr(model, "structure") and model.structure.is_arx
-        if not is_arx:
+    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+        model = unwrapped(model)
+        if not (isinstance(model, PolynomialBase) and model.structure.is_arx):
             raise InputError("LeastSquares fits only ARX models.")
         found = triangle(model.structure, records)
         columns = np.array(model.space.layout.free[:-1], int)
         R, y = found.R[:, columns], found.R[:, -1]
-        scaled = jnp.linalg.lstsq(R, y, rcond=1e-12)[0] if len(columns) else jnp.zeros(0)
+        scaled = jnp.linalg.lstsq(R, y, rcond=COLLINEAR.share)[0] if len(columns) else jnp.zeros(0)
         minimum = closed_form(found, columns, scaled, jnp.sum((y - R @ scaled) ** 2))
         return self.assessed(model, records, minimum)

@@ -1,44 +1,49 @@
 """Polynomial models, from ARX to Box-Jenkins."""
 
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxid.core.arrays import array_module, is_traced
-from jaxid.core.data import Data, Numbers
-from jaxid.core.errors import InputError, plural, require_choice, require_count
-from jaxid.core.evenness import require_even
-from jaxid.core.first_state import Openings, innovation_sensitivity
-from jaxid.core.fitting import require_key
-from jaxid.core.information import Residuals, Sensitivity
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Check, Method, Model, or_impossible
-from jaxid.core.node import replaced
-from jaxid.core.params import ParameterSpace, require_plain
-from jaxid.core.prediction import Prediction
-from jaxid.core.records import DataLike, Record, Records, extended, last_rows, with_samples
-from jaxid.core.result import Fit
-from jaxid.core.stored import storable
-from jaxid.core.transient import Count
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, plural, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.evenness import require_even
+from jaxid.data.measurements import Data, Numbers
+from jaxid.data.overloads import by_record
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import DataLike, Record, Records, extended, last_rows, with_samples
+from jaxid.estimate.fitting import require_key
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.result import Fit
 from jaxid.linear.realisation import Realisation
+from jaxid.model.description import Check
+from jaxid.model.first_state import innovation_sensitivity
+from jaxid.model.interface import Method
+from jaxid.model.params import ParameterSpace, require_plain
+from jaxid.numerics.information import Residuals, Sensitivity, or_impossible
 from jaxid.polynomial import equations, wording
+from jaxid.polynomial.base import PolynomialBase
 from jaxid.polynomial.checks import polynomial_checks
 from jaxid.polynomial.filters import is_stable, monic
 from jaxid.polynomial.least_squares import LeastSquares
 from jaxid.polynomial.paths import input_paths
 from jaxid.polynomial.regression import count_rows
-from jaxid.polynomial.start import automatic_start, restarted
+from jaxid.polynomial.start import automatic_start
 from jaxid.polynomial.structure import Params, PerInput, Structure, make_structure
 from jaxid.polynomial.suitability import require_one_output, without_gaps
 
+# On data without noise, the noise runs to a bound of so many roundings of the output, and no
+# further. In single precision that would be a real noise, so there it is 0.
+_LEAST_NOISE = 1e4
+
 
 @storable
-class Polynomial(Model):
+class Polynomial(PolynomialBase):
     """A(q) y(t) = Σ B(q)/F(q) u(t − nk) + offset + C(q)/D(q) e(t), with A = 1 + a1 q⁻¹ + …
 
     It has one output. The likelihood is conditional on each record's first rows, and the starting
@@ -59,12 +64,6 @@ class Polynomial(Model):
         initial: The state of C and F before each record. It is "zero"; or "estimate"; or "auto",
             which estimates it if the data show a transient.
     """
-
-    space: ParameterSpace
-    structure: Structure = eqx.field(static=True)
-    automatic: bool = eqx.field(static=True)  # the starting values are still to be found
-    initial: str = eqx.field(static=True, default="zero")
-    _estimated: Int[Array, ""] | None = None  # a fit's choice: at most so many states a record
 
     def __init__(
         self,
@@ -89,11 +88,15 @@ class Polynomial(Model):
         """The log-likelihood of the one-step errors, with every constant."""
         return self.evaluate(_loglik, params, without_gaps(data))
 
-    def simulate(self, params: PyTree, data: DataLike) -> Any:
+    @by_record
+    def simulate(self, params: PyTree, data: DataLike) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, 1)`, from the inputs alone, starting at rest."""
         return self.by_row(_each_record, params, data, equation=equations.simulated)
 
-    def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
+    @by_record
+    def predict(
+        self, params: PyTree, data: DataLike, horizon: int = 1
+    ) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, 1)`, `horizon` rows ahead.
 
         Too short a past gives infinite variance.
@@ -102,6 +105,7 @@ class Polynomial(Model):
         extra = (require_count("horizon", horizon),)
         return self.by_row(_each_record, params, data, equation=equations.predicted, extra=extra)
 
+    @by_record
     def forecast(
         self,
         params: PyTree,
@@ -109,7 +113,7 @@ class Polynomial(Model):
         steps: int,
         u: Numbers | None = None,
         t: Numbers | None = None,
-    ) -> Any:
+    ) -> Prediction | list[Prediction]:
         """The `Prediction`, `(steps, 1)`, after the data, given the inputs `u`, `(steps, nu)`."""
         without_gaps(data)
         steps = require_count("steps", steps)
@@ -119,7 +123,8 @@ class Polynomial(Model):
         )
         return last_rows(found, longer, steps)
 
-    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
+    @by_record
+    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Data | list[Data]:
         """Random `Data` on the same times and inputs, starting at rest."""
         return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
 
@@ -164,73 +169,12 @@ class Polynomial(Model):
             return self
         states = self._estimated_states(records, False) if self.initial == "estimate" else 0
         start = automatic_start(self.structure, records, self._mask(active), states)
-        # On data without noise the variance runs to this bound, and not on into rounding error.
         peaks = records.map(lambda record: jnp.max(jnp.abs(equations.output(record))))
         size = jnp.max(jnp.concatenate(peaks))
-        least = (1e4 * jnp.finfo(size.dtype).eps * size) ** 2 * (size.dtype == jnp.float64)
+        least = (_LEAST_NOISE * jnp.finfo(size.dtype).eps * size) ** 2 * (size.dtype == jnp.float64)
         model = self.starting_at(start | {"variance": jnp.maximum(start["variance"], least)})
         lower = jnp.asarray(self.space.lower).at[-1].set(least)
         return eqx.tree_at(lambda m: m.space.lower, model, lower)
-
-    def _mask(self, active: Array | None) -> Params:
-        """Arranged like the parameters: 1 for those that are free and `active`."""
-        flags = jnp.ones(len(self.space.names)) if active is None else 1.0 * active
-        return self.space.tree(flags, 0.0)
-
-    def _poles(self, active: Array | None, simulation: bool = False) -> Int[Array, ""]:
-        """How many of its free responses the model has with only the `active` parameters."""
-        mask = self._mask(active)
-        return jnp.sum(jnp.concatenate([mask["a" if simulation else "c"], *mask["f"]])).astype(int)
-
-    def _candidate(self, active: Array) -> Self:
-        """This model, estimating no more states than it has with only the `active` parameters."""
-        return (
-            replaced(self, _estimated=self._poles(active)) if self.initial == "estimate" else self
-        )
-
-    def _state_size(self, records: Records, simulation: bool) -> int:
-        s = self.structure
-        return s._simulator_states if simulation else s._predictor_states
-
-    def _estimated_states(self, records: Records, simulation: bool) -> Count:
-        size = self._state_size(records, simulation)
-        if self._estimated is None or not size:
-            return size if self.initial == "estimate" else 0
-        return array_module(self._estimated).minimum(self._estimated, size)
-
-    @property
-    def _start_is_estimated(self) -> bool:
-        if self._estimated is None:
-            return self.initial == "estimate" and self.structure._predictor_states > 0
-        return bool(self._estimated)
-
-    @property
-    def _has_own_start(self) -> bool:
-        return False
-
-    def _openings(
-        self, records: Records, simulation: bool, active: Array | None = None
-    ) -> Openings | None:
-        if self.initial != "auto" or not self._state_size(records, simulation):
-            return None
-        s, mask, extra = self.structure, self._mask(active), self._poles(active, simulation)
-        every = jnp.array(max(s._simulator_states, s._predictor_states))
-        usual = replaced(self, _estimated=jnp.array(0))
-        other = replaced(self, _estimated=every if active is None else extra)
-        start = restarted(s, records, self.params, mask, other._estimated_states(records, False))
-        start["variance"] = jnp.maximum(start["variance"], self.space.lower[-1])
-        excused = partial(_cost_of_margin, usual, records) if s.nc and not simulation else None
-        noise_alone = not (simulation or any(s.nf))  # C's state is a few earlier errors
-        other = other.starting_at(start)
-        return Openings(usual, other, extra * records.count, extra > 0, noise_alone, excused)
-
-    def _innovations(self, params: Params, records: Records) -> list[Residuals]:
-        def of_record(record: Record) -> Residuals:
-            e = equations.errors(self.structure, params, record)[:, None]
-            used = self.structure.used(len(e), record.length)[:, None]
-            return Residuals(e, jnp.full((len(e), 1, 1), params["variance"]), used)
-
-        return records.map(of_record)
 
     def _expected(self, params: Params, records: Records, simulation: bool) -> list[Prediction]:
         if simulation:
@@ -330,7 +274,7 @@ class Polynomial(Model):
             if len(b)
         ]
         terms += [f"({float(p['offset']):.4g})"] if s.offset else []
-        below = wording.factor(p["d"]) + "(1 − q⁻¹) " * s.integrate
+        below = wording.factor(p["d"]) + ("(1 − q⁻¹) " if s.integrate else "")
         terms.append(wording.ratio(wording.factor(p["c"]), below, "e"))
         return [f"{wording.factor(p['a'])}{fit.outputs[0]}(t) = {' + '.join(terms)}"]
 
@@ -348,15 +292,6 @@ def _loglik(model: Polynomial, params: Params, records: Records) -> Float[Array,
     variance = params["variance"]
     total = -(squares / variance + model.n_obs(records) * jnp.log(2 * jnp.pi * variance)) / 2
     return or_impossible(total)
-
-
-def _cost_of_margin(model: Polynomial, records: Records, free: Float[Array, " k"]) -> Array:
-    """The log-likelihood that records from rest lose because their first errors are taken as 0."""
-    s, p = model.structure, model.space.tree(free)
-    lost = equations.squared_errors(s, p, records) - equations.squared_errors_from_rest(
-        s, p, records
-    )
-    return jnp.fmax(lost, 0) / (2 * p["variance"])
 
 
 def _each_record(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxid.core.stored import storable
+from jaxid.base.stored import storable
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.structure import PerInput
 

@@ -18,20 +18,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.coordinates import Vector
-from jaxid.core.errors import InputError, require_choice, require_count, suggest
-from jaxid.core.fitting import fit
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.minimise import Minimum, Objective, holding
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.model import Model
-from jaxid.core.openings import best_opening
-from jaxid.core.records import DataLike, Records, as_records
-from jaxid.core.result import Fit
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, require_choice, require_count, suggest
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.base.table import Summarised, Table
+from jaxid.data.records import DataLike, Records, as_records
+from jaxid.estimate.fitting import fit
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.openings import best_opening
+from jaxid.estimate.result import Fit
+from jaxid.model.interface import Model
+from jaxid.model.shaping import start_and_bounds
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.objective import Minimum, Objective, holding
 from jaxid.polynomial.arima import ARIMA
 from jaxid.polynomial.model import Polynomial
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxid.core.descent import choose
-from jaxid.core.kernel import one_kernel
-from jaxid.core.small import diagonal, matvec, outer, symmetric
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import diagonal, matvec, outer, symmetric
+from jaxid.numerics.trees import choose
 from jaxid.polynomial.equations import noise_denominator
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.structure import Structure
@@ -170,7 +170,9 @@ def update(state: RecursiveState, schedule: Schedule, row: Float[Array, " 1+nu"]
 
 @one_kernel
 @jax.jit
-def sweep(state: RecursiveState, schedule: Schedule, rows: Array, real: Array, fresh: Array) -> Any:
+def filter_pass(
+    state: RecursiveState, schedule: Schedule, rows: Array, real: Array, fresh: Array
+) -> Any:
     """Every row in turn. `real` marks those that count, and `fresh` each record's first."""
 
     def advance(state: RecursiveState, current: tuple[Array, Array, Array]) -> Any:

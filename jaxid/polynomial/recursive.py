@@ -2,34 +2,41 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxid.core.arrays import is_traced, real_array
-from jaxid.core.coordinates import Vector
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.first_state import Openings
-from jaxid.core.history import History
-from jaxid.core.maximum_likelihood import MaximumLikelihood
-from jaxid.core.model import Method
-from jaxid.core.node import replaced
-from jaxid.core.openings import favours_other
-from jaxid.core.records import Records
-from jaxid.core.result import Fit, make_fit
-from jaxid.core.small import diagonal_matrix
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
-from jaxid.core.uncertainty import Uncertainty
+from jaxid.base.arrays import is_traced, real_array
+from jaxid.base.errors import InputError, require_count
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.history import History
+from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+from jaxid.estimate.openings import favours_other
+from jaxid.estimate.result import Fit, make_fit
+from jaxid.estimate.uncertainty import Uncertainty
+from jaxid.estimate.wrapper import unwrapped
+from jaxid.model.first_state import Openings
+from jaxid.model.interface import Method, Model
+from jaxid.numerics.small import diagonal_matrix
+from jaxid.optimise.coordinates import Vector
 from jaxid.polynomial.equations import output
 from jaxid.polynomial.filters import delayed
 from jaxid.polynomial.model import Polynomial
-from jaxid.polynomial.parameter_filter import RecursiveState, Schedule, blank_memory, sweep, update
+from jaxid.polynomial.parameter_filter import (
+    RecursiveState,
+    Schedule,
+    blank_memory,
+    filter_pass,
+    update,
+)
 from jaxid.polynomial.structure import Structure
 
 # The prior's standard deviation, in units in which the output and the inputs have size 1.
@@ -63,6 +70,14 @@ class Tracked(History):
             f"Poor excitation: in {len(starved)} rows, up to row {starved[-1]}, the data said too "
             "little about some parameter."
         )
+
+
+class _Passes(NamedTuple):
+    done: Int[Array, ""]
+    state: RecursiveState
+    losses: Float[Array, " limit"]
+    by_row: tuple[Array, Array, Array]  # in the last pass: estimates, their errors, excitation
+    moved: Float[Array, ""]  # by the last pass, in standard errors
 
 
 @storable
@@ -100,7 +115,8 @@ class Recursive(Method):
         inputs, give the model's orders as lists. `variance` is a first guess at the noise's; by
         default the output's squared size.
         """
-        if _require_polynomial(model).structure.lead:
+        model = _require_polynomial(model)
+        if model.structure.lead:
             raise InputError("A negative nk needs future inputs, so it cannot run on live data.")
         scale = real_array("scale", scale)
         channels = 1 + len(model.structure.nb)
@@ -144,10 +160,10 @@ class Recursive(Method):
             memory=blank_memory(model),
         )
 
-    def fitted(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
+    def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         return self.estimate(model, records, key)  # as in IDENT, it starts from zeros
 
-    def estimate(self, model: Any, records: Records, key: PRNGKeyArray | None) -> Fit:
+    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         model = replaced(_require_polynomial(model), _estimated=None)
         if model._estimated_states(records, False):
             raise InputError('Recursive cannot take initial="estimate". Use jid.MaximumLikelihood.')
@@ -159,10 +175,10 @@ class Recursive(Method):
         start = self._start(model, size, variance)
         limit = self.passes if self.forgetting == 1 else 1
 
-        def one_pass(loop: Any) -> Any:
+        def one_pass(loop: _Passes) -> _Passes:
             done, before, losses, _, _ = loop
             renewed = replace(before, forgetting=start.forgetting)
-            after, by_row = sweep(renewed, self._schedule, rows, real, fresh)
+            after, by_row = filter_pass(renewed, self._schedule, rows, real, fresh)
             path, errors, excited, error = by_row
             change = jnp.append(
                 after.estimates - before.estimates, after.variance - before.variance
@@ -171,13 +187,13 @@ class Recursive(Method):
             n_obs = model.n_obs(records)
             loss = n_obs / 2 * (jnp.log(2 * jnp.pi * jnp.sum(error**2) / n_obs) + 1)
             losses = jnp.where(jnp.arange(limit + 1) > done - (done == 0), loss, losses)
-            return done + 1, after, losses, (path, errors, excited), moved
+            return _Passes(done + 1, after, losses, (path, errors, excited), moved)
 
         table = jnp.zeros((len(t), len(model.space.names)))
         far = jnp.array(jnp.inf, float)
-        loop = jnp.array(0), start, jnp.zeros(limit + 1), (table, table, real), far
+        loop = _Passes(jnp.array(0), start, jnp.zeros(limit + 1), (table, table, real), far)
         done, state, losses, rows_seen, moved = lax.while_loop(
-            lambda loop: (loop[0] < limit) & (loop[-1] > self.tolerance), one_pass, loop
+            lambda loop: (loop.done < limit) & (loop.moved > self.tolerance), one_pass, loop
         )
         errors, loglik = state.errors, model.loglik(state.params, records)
         unknown = jnp.append(state.unknown, False)
@@ -214,7 +230,8 @@ def _has_lasting_transient(model: Polynomial, free: Vector, records: Records) ->
     return favours_other(openings, free, free, gain, errors, later.n_obs(records))
 
 
-def _require_polynomial(model: Any) -> Polynomial:
+def _require_polynomial(model: Model) -> Polynomial:
+    model = unwrapped(model)
     if not isinstance(model, Polynomial):
         raise InputError(
             f"Recursive takes a polynomial model such as jid.ARMAX, not {type(model).__name__}."

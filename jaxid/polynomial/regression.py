@@ -9,10 +9,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxid.core import dense
-from jaxid.core.kernel import one_kernel
-from jaxid.core.records import Record, Records
-from jaxid.core.small import outer
+from jaxid.data.records import Record, Records
+from jaxid.numerics import lapack
+from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.small import outer
 from jaxid.polynomial.equations import output
 from jaxid.polynomial.filters import Series, delayed, lagged
 from jaxid.polynomial.structure import Structure
@@ -77,10 +77,10 @@ def _triangular(table: Float[Array, "rows k"]) -> Float[Array, "k k"]:
     rows, k = table.shape
     height = max(_BLOCK // k, 4 * k)
     if rows <= height:
-        return dense.triangle(jnp.pad(table, ((0, max(k - rows, 0)), (0, 0))))
+        return lapack.triangle(jnp.pad(table, ((0, max(k - rows, 0)), (0, 0))))
     count = -(-rows // height)
     blocks = jnp.pad(table, ((0, -rows % count), (0, 0))).reshape(count, -1, k)
-    return _triangular(jax.vmap(dense.triangle)(blocks).reshape(-1, k))
+    return _triangular(jax.vmap(lapack.triangle)(blocks).reshape(-1, k))
 
 
 def least_variance(found: Triangle, squares: Array) -> Array:

@@ -13,17 +13,18 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import FitWarning, InputError, require_choice, require_count
-from jaxid.core.history import History
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, Records, as_list, as_records
-from jaxid.core.result import Fit, make_fit
-from jaxid.core.small import outer
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
-from jaxid.core.table import Summarised, Table
-from jaxid.core.uncertainty import Uncertainty
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import FitWarning, InputError, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.base.table import Summarised, Table
+from jaxid.data.records import DataLike, Records, as_list, as_records
+from jaxid.estimate.history import History
+from jaxid.estimate.result import Fit, make_fit
+from jaxid.estimate.uncertainty import Uncertainty
+from jaxid.numerics.small import outer
+from jaxid.numerics.tolerances import COLLINEAR
 from jaxid.polynomial.least_squares import LeastSquares, closed_form
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.named import ARX
@@ -68,7 +69,7 @@ class Selection(Summarised, eqx.Module):
         return [terms[..., ends[j] : ends[j + 1]] for j in range(len(self.maximal.nb))]
 
     @property
-    def na(self) -> Any:
+    def na(self) -> int | Array:
         """The AR order."""
         if self._single:
             return int(np.sum(np.asarray(self.kept)[: self.maximal.na]))
@@ -103,7 +104,7 @@ class Selection(Summarised, eqx.Module):
         lags, padded = self.lags, jax.device_get(self.padded)
         structure = replace(
             self.maximal,
-            na=self.na,
+            na=int(self.na),
             nb=tuple(own[-1] - own[0] + 1 if own else 0 for own in lags),
             nk=tuple(own[0] if own else 0 for own in lags),
             gaps=tuple(
@@ -223,7 +224,7 @@ def _select(criterion: str, model: Polynomial, records: Records) -> Selection:
     units = found.size[-1] / found.size[:-1]
     covariance = found.R[-1, -1] ** 2 / (found.rows - k) * reduced.inverse * outer(units, units)
     covariance = block_diag(covariance, 2 * minimum.x[-1] ** 2 / found.rows)
-    uncertain = jnp.append(jnp.diagonal(reduced.inverse) > 1e12, False)
+    uncertain = jnp.append(jnp.diagonal(reduced.inverse) > 1 / COLLINEAR.share, False)
     null = jnp.diag(1.0 * uncertain)
     uncertainty = Uncertainty(covariance, null, jnp.append(units, 1), uncertain)
     fit = make_fit(

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core import dense
-from jaxid.core.criteria import total
-from jaxid.core.records import Record, Records
-from jaxid.core.small import outer
-from jaxid.core.transient import Count, is_none, pseudo_inverse
+from jaxid.data.records import Record, Records
+from jaxid.model.transient import Count, is_none, pseudo_inverse
+from jaxid.numerics import lapack
+from jaxid.numerics.information import total
+from jaxid.numerics.small import outer
 from jaxid.polynomial import equations
 from jaxid.polynomial.filters import divide, lagged, multiply, stabilised, weighted
 from jaxid.polynomial.regression import channels, count_rows, design
@@ -40,7 +40,7 @@ def _regress(
     size = jnp.diagonal(moments)[:-1]
     scale = jnp.concatenate(active) * jnp.where(size > 0, size, jnp.inf) ** -0.5
     normal = moments[:-1, :-1] * outer(scale, scale) + 1e-11 * jnp.eye(len(scale))
-    found = scale * dense.solve(normal, scale * moments[:-1, -1]) if len(scale) else scale
+    found = scale * lapack.solve(normal, scale * moments[:-1, -1]) if len(scale) else scale
     return jnp.split(found, np.cumsum([len(part) for part in active])[:-1])
 
 

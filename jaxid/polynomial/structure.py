@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxid.core.errors import InputError, plural, require_count
-from jaxid.core.params import Param
-from jaxid.core.stored import storable
+from jaxid.base.errors import InputError, plural, require_count
+from jaxid.base.stored import storable
+from jaxid.model.params import Param
 
 PerInput = int | Sequence[int]
 Params = dict[str, Any]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError
-from jaxid.core.records import DataLike, Records, as_records
+from jaxid.base.arrays import first_row, is_traced
+from jaxid.base.errors import InputError
+from jaxid.data.records import DataLike, Records, as_records
 
 
 def require_one_output(ny: int) -> None:
@@ -23,8 +23,9 @@ def without_gaps(data: DataLike | Records) -> Records:
             continue
         missing = np.isnan(np.asarray(record.y).reshape(len(members), len(record), -1)).any(axis=2)
         real = np.arange(len(record)) < np.reshape(np.asarray(length), (-1, 1))
-        for place, row in np.argwhere(missing & real)[:1]:
-            which = f" of record {members[place]}" * (records.count > 1)
+        if np.any(missing & real):
+            place, row = first_row(missing & real)
+            which = f" of record {members[place]}" if records.count > 1 else ""
             raise InputError(
                 f"The output is missing at row {row}{which} (from 0), and a polynomial model takes "
                 "no gaps. jid.ARIMA, jid.StateSpace and jid.LinearModel do; or split the record."

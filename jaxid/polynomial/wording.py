@@ -12,7 +12,8 @@ def written(coefficients: Any, first: int = 0) -> str:
     text = ""
     for lag, value in enumerate(np.asarray(coefficients).tolist(), first):
         if value != 0:
-            sign = (" − " if value < 0 else " + ") if text else "−" * (value < 0)
+            plus, minus = (" + ", " − ") if text else ("", "−")
+            sign = minus if value < 0 else plus
             power = {0: "", -1: " q"}.get(lag, f" q{str(-lag).translate(_RAISED)}")
             text += f"{sign}{abs(value):.4g}{power}"
     return text or "0"

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.core.data import default_names
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.records import Records
+from jaxid.base.errors import InputError, suggest
+from jaxid.data.measurements import default_names
+from jaxid.data.records import Records
 
 Column = Float[Array, " rows"]
 

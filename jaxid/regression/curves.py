@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError, require_choice, require_count
-from jaxid.core.node import replaced
-from jaxid.core.params import Param
-from jaxid.core.records import Records
-from jaxid.core.result import Fit
-from jaxid.core.small import matvec
-from jaxid.core.stored import storable
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.result import Fit
+from jaxid.model.params import Param
+from jaxid.numerics.small import matvec, solve
 from jaxid.regression.cases import Column, Columns
+from jaxid.regression.derivatives import information
 from jaxid.regression.model import Regression
 from jaxid.regression.shapes import SHAPES, Shape, Values
-from jaxid.regression.solver import information, solve
 
 KINDS = ("linear", "polynomial", *SHAPES)
 
@@ -137,9 +137,10 @@ class Curve(Regression):
 
     def equation(self, fit: Fit) -> list[str]:
         kind, dose, powers = self.function.kind, self.function.dose, self.function.powers
-        terms = (f"c{i}" + " D" * (i > 0) + f"^{i}" * (i > 1) for i in powers)
+        terms = ({0: "c0", 1: "c1 D"}.get(i, f"c{i} D^{i}") for i in powers)
         curve = f"scale {SHAPES[kind].equation}" if kind in SHAPES else f"({' + '.join(terms)})"
-        return [f"mean = {f'{self.exposure} × ' * bool(self.exposure)}{curve}, where D is {dose}"]
+        factor = f"{self.exposure} × " if self.exposure else ""
+        return [f"mean = {factor}{curve}, where D is {dose}"]
 
     @property
     def shape(self) -> Shape:
@@ -148,13 +149,13 @@ class Curve(Regression):
             raise InputError(f"A {self.function.kind} curve is not a survival curve.")
         return SHAPES[self.function.kind]
 
-    def survival(self, params: PyTree, dose: ArrayLike) -> Any:
+    def survival(self, params: PyTree, dose: ArrayLike) -> Array | dict[str, Array]:
         """The fraction that survives, shaped like `dose`; a dict by group if the curve differs."""
         dose = jnp.asarray(dose, float)
         names = list(self.shape.lower)
         return self.groups.each(lambda p: self.shape.survival(p, dose), params, names)
 
-    def dose_for(self, params: PyTree, survival: ArrayLike) -> Any:
+    def dose_for(self, params: PyTree, survival: ArrayLike) -> Array | dict[str, Array]:
         """The dose that leaves this fraction, arranged likewise. NaN if no dose does."""
         if not is_traced(survival) and not np.all(
             (np.asarray(survival) > 0) & (np.asarray(survival) < 1)

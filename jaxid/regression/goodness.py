@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.model import Check
-from jaxid.core.records import DataLike, Records
-from jaxid.core.result import Fit
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import is_traced
+from jaxid.base.table import Summarised, Table
+from jaxid.data.records import DataLike, Records
+from jaxid.estimate.result import Fit
+from jaxid.model.description import Check
+from jaxid.numerics.tolerances import checksum_slack
+from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.cases import find_conditions
-from jaxid.regression.model import Regression, require_regression
 from jaxid.regression.partition import LEVEL, partition
 
 _TESTS = {
@@ -115,11 +116,11 @@ def goodness_of_fit(fit: Fit, data: DataLike) -> Goodness:
 
 
 @jax.jit
-def _goodness(model: Regression, free: Array, checksum: Array, records: Records) -> tuple:
+def _goodness(model: RegressionBase, free: Array, checksum: Array, records: Records) -> tuple:
     cases = model.cases(records)
     means, criterion = model.observed_means(model.space.tree(free), cases), model.criterion(cases)
     loss, _, weights = criterion(means)
-    lost = len(free) * jnp.isclose(checksum, records.checksum, 1e-11, 0)
+    lost = len(free) * jnp.isclose(checksum, records.checksum, checksum_slack(), 0)
     conditions = find_conditions(cases, model.place(model.replicates))
     parts = partition(cases, conditions, means, weights, lost)
     possible = jnp.isfinite(loss)

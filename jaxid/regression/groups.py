@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.params import Param, ParameterSpace
-from jaxid.core.records import Records
-from jaxid.core.stored import storable
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, suggest
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.model.params import Param, ParameterSpace
 from jaxid.regression.cases import Columns
 
 Levels = Mapping[str, tuple[str, ...]]

@@ -1,37 +1,41 @@
 """The regression model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxid.core import noise
-from jaxid.core.arrays import is_traced
-from jaxid.core.coordinates import Vector
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError, plural, require_choice, suggest
-from jaxid.core.fitting import require_key
-from jaxid.core.information import Sensitivity
-from jaxid.core.model import Check, Method, Model, Prediction, or_impossible
-from jaxid.core.node import replaced
-from jaxid.core.params import ParameterSpace
-from jaxid.core.records import DataLike, Record, Records, as_records, with_samples
-from jaxid.core.result import Fit
-from jaxid.core.small import matvec
-from jaxid.core.stored import storable
-from jaxid.regression import criteria
-from jaxid.regression.cases import Cases, Column, Columns, as_cases
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, plural, require_choice
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.data.measurements import Data
+from jaxid.data.overloads import by_record
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import DataLike, Record, Records, with_samples
+from jaxid.estimate.fitting import require_key
+from jaxid.estimate.result import Fit
+from jaxid.model.description import Check
+from jaxid.model.interface import Method
+from jaxid.model.params import ParameterSpace
+from jaxid.model.storage import Storage
+from jaxid.numerics import random_numbers
+from jaxid.numerics.information import Sensitivity
+from jaxid.numerics.small import matvec
+from jaxid.optimise.coordinates import Vector
+from jaxid.regression.base import RegressionBase
+from jaxid.regression.cases import Cases, Columns
+from jaxid.regression.derivatives import information, linearise
+from jaxid.regression.goodness import goodness_of_fit
 from jaxid.regression.groups import Groups
-from jaxid.regression.solver import information, linearise
+from jaxid.regression.scoring import Scoring
 
 
 @storable
-class Regression(Model):
+class Regression(RegressionBase):
     """Independent measurements whose mean is any differentiable function of their inputs.
 
     Args:
@@ -46,19 +50,6 @@ class Regression(Model):
         variance: The Gaussian noise that `sample` and `simulate` use without a `sigma`. A fit
             ignores it, and leaves its own estimate in `fit.model.variance`.
     """
-
-    function: Callable[[PyTree, Columns], ArrayLike] = eqx.field(static=True)
-    space: ParameterSpace
-    variance: Float[Array, ""]
-    family: str = eqx.field(static=True)
-    exposure: str | None = eqx.field(static=True)
-    replicates: str | None = eqx.field(static=True)
-    groups: Groups = eqx.field(static=True)
-    # Of the data that the model was last shaped for.
-    inputs: tuple[str, ...] = eqx.field(static=True)
-    levels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
-
-    numbering: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)  # the first levels
 
     code: ClassVar[tuple[str, ...]] = ("function",)
     settings: ClassVar[tuple[str, ...]] = ("family", "exposure", "replicates")
@@ -89,29 +80,7 @@ class Regression(Model):
         self.groups = Groups.of(separate, params)
         self.inputs, self.levels, self.numbering = (), (), ()
 
-    @property
-    def dynamic(self) -> bool:
-        return False
-
-    def records(self, data: DataLike | Records) -> Records:
-        return as_records(data, named=True)
-
-    def shaped_for(self, records: Records) -> Self:
-        data = records.stacks[0].data
-        if len(data.inputs) != records.channels[1]:  # the names were dropped, and are as before
-            return self
-        numbering = self.numbering or data.levels
-        model = replaced(self, inputs=data.inputs, levels=data.levels, numbering=numbering)
-        if not self.groups.separate:
-            return model
-        found = self.groups.found_in(records, data.inputs, dict(data.levels))
-        if self.groups.cells is None:
-            return replaced(model, groups=found, space=found.expanded(self.space))
-        if not is_traced(data.u):
-            self.groups.require_known(found)
-        return model
-
-    def like(self, stored: Model) -> Self:
+    def like(self, stored: Storage) -> Self:
         groups = getattr(stored, "groups", self.groups)
         if not groups.separate or groups.separate != self.groups.separate or self.groups.cells:
             return self
@@ -122,85 +91,36 @@ class Regression(Model):
             return self.groups.spread(params)
         return params
 
-    def place(self, name: str | None) -> int | None:
-        """Where this input stands among the columns."""
-        places = Columns(zip(self.inputs, range(len(self.inputs)), strict=True))  # type: ignore[arg-type]
-        return None if name is None else places[name]  # type: ignore[return-value]
-
-    def cases(self, records: Records) -> Cases:
-        """All records as one table."""
-        cases = as_cases(records, self.place(self.replicates))
-        if cases.variance is not None and self.family == "poisson":
-            raise InputError('Counts need no sigma. Leave it out, or use family="gaussian".')
-        return cases
-
-    def columns(self, u: Float[Array, "rows nu"]) -> Columns:
-        """Group columns keep the numbering of the first data, in whatever order labels appear."""
-        x = Columns({name: u[:, i] for i, name in enumerate(self.inputs)})
-        for name, labels in self.levels:
-            known = dict(self.numbering).get(name, labels)
-            for label in (label for label in labels if label not in known):
-                raise InputError(f"The model knows no {name} {label!r}. {suggest(label, known)}")
-            x[name] = jnp.array(list(map(known.index, labels)))[x[name].astype(int)]
-        return x
-
-    def means(self, params: PyTree, u: Float[Array | np.ndarray, "rows nu"]) -> Column:
-        """The expected outputs, `(rows,)`, at the inputs `u`, `(rows, nu)`."""
-        x = self.columns(jnp.asarray(u))
-        by_row = self.groups.by_row(params, x, dict(self.numbering))
-        mean = jnp.asarray(self.function(by_row, x), float)
-        if mean.shape not in ((), (len(u),)):
-            raise InputError(
-                f"The mean has shape {mean.shape}; it must be {(len(u),)}, one for each row."
-            )
-        return jnp.broadcast_to(mean if self.exposure is None else mean * x[self.exposure], len(u))
-
-    def observed_means(self, params: PyTree, cases: Cases) -> Column:
-        """The means, `(rows,)`, with 1 in the rows that have no measurement."""
-        return jnp.where(cases.observed, self.means(params, cases.u), 1)
-
-    def criterion(self, cases: Cases) -> criteria.Criterion:
-        """−loglik apart from a constant, and from a factor if the variance is unknown."""
-        if self.family == "poisson":
-            return criteria.poisson(cases)
-        known = cases.n if cases.variance is None else 1 / cases.variance
-        return criteria.least_squares(cases.y, jnp.where(cases.observed, known, 0))
-
-    def estimates_variance(self, cases: Cases) -> bool:
-        """Whether the noise is Gaussian and the data have no `sigma`."""
-        return self.family == "gaussian" and cases.variance is None
-
     def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
         """The log-likelihood. An unknown Gaussian variance is at its best value, RSS / N."""
         records = self.records(data)
         self.shaped_for(records).check_values(records)
         return self.evaluate(_loglik, params, records)
 
-    def loglik_of(self, means: Column, cases: Cases) -> Float[Array, ""]:
-        """The log-likelihood of these means, `(rows,)`; −inf where there is none."""
-        terms, count = self.criterion(cases)(means), jnp.sum(cases.observed)
-        loss = jnp.sum(terms.loss)
-        if self.family == "poisson":
-            totals = cases.n * cases.y
-            saturated = special.xlogy(totals, totals) - totals - special.gammaln(totals + 1)
-            total = jnp.sum(saturated) - loss
-        else:
-            if self.estimates_variance(cases):
-                variance = jnp.maximum(2 * loss / count, jnp.finfo(float).tiny)
-                loss = count / 2 * (1 + jnp.log(variance))
-            logs = jnp.log(jnp.where(cases.observed, terms.weight / (2 * jnp.pi), 1))
-            total = jnp.sum(logs) / 2 - loss
-        return or_impossible(total)
+    def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
+        """An unknown Gaussian variance is the best for all the records together."""
+        cases = self.cases(records)
+        means, variance = self.observed_means(params, cases), None
+        if self.estimates_variance(cases):
+            squares = jnp.sum(cases.n * (cases.y - means) ** 2)
+            variance = jnp.maximum(squares / records.n_obs, jnp.finfo(float).tiny)
+        stacks = zip(records.stacks, records.members, strict=True)
+        owner = np.concatenate([np.repeat(members, len(s.data)) for s, members in stacks])
 
-    def simulate(self, params: PyTree, data: DataLike) -> Any:
+        def own(index: Array) -> Float[Array, ""]:
+            y, n = (jnp.where(owner == index, column, 0) for column in (cases.y, cases.n))
+            known = cases.variance if variance is None else variance / jnp.maximum(n, 1)
+            return self.loglik_of(jnp.where(n > 0, means, 1), Cases(y, n, cases.u, known))
+
+        return jax.lax.map(own, jnp.arange(records.count))
+
+    @by_record
+    def simulate(self, params: PyTree, data: DataLike) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, 1)`. An unknown Gaussian variance comes from these data."""
         return self.by_row(_simulate, params, data)
 
-    def predict(self, params: PyTree, data: DataLike, horizon: int = 1) -> Any:
-        """The same as `simulate`, since no row depends on another."""
-        return self.simulate(params, data)
-
-    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Any:
+    @by_record
+    def sample(self, params: PyTree, data: DataLike, key: PRNGKeyArray) -> Data | list[Data]:
         """Random `Data` at the same inputs."""
         bare = any(stack.data.sigma is None for stack in self.records(data).stacks)
         unknown = self.family == "gaussian" and bare
@@ -212,8 +132,6 @@ class Regression(Model):
         return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
 
     def default_method(self) -> Method:
-        from jaxid.regression.scoring import Scoring
-
         return Scoring()
 
     def sensitivity(self, free: Vector, records: Records) -> Sensitivity:
@@ -223,28 +141,6 @@ class Regression(Model):
         unit = 2 * jnp.sum(loss) / records.n_obs if self.estimates_variance(cases) else 1
         matrices = information(slopes, weight / unit), information(slopes, (slope / unit) ** 2)
         return Sensitivity(matvec(slopes, slope / unit), *matrices)
-
-    def check_values(self, records: Records) -> None:
-        """Raise `InputError` for a count, an exposure or a number of replicates that cannot be."""
-        places = self.place(self.exposure), self.place(self.replicates)
-        for stack in () if is_traced(records) else records.stacks:
-            y, u = np.asarray(stack.data.y)[..., 0], np.asarray(stack.data.u)
-            exposure, n = (np.ones_like(y) if place is None else u[..., place] for place in places)
-            _refuse(exposure < 0, exposure, f"The exposure {self.exposure!r} cannot be negative")
-            measured = ~np.isnan(y)
-            improper = measured & ((n < 1) | (n % 1 != 0))
-            _refuse(improper, n, "The number of replicates must be whole and at least 1")
-            if stack.data.sigma is not None:
-                sigma = np.asarray(stack.data.sigma)[..., 0]
-                _refuse((sigma == 0) & measured, sigma, "A regression needs every sigma above 0")
-            if self.family == "poisson":
-                _refuse(y < 0, y, "A count cannot be negative")
-                _refuse((exposure == 0) & (y > 0), y, "Without exposure the count must be 0")
-                advice = (
-                    ' For means, name the column of their replicates; or use family="gaussian".'
-                )
-                fractional = (y % 1 > 0) & (self.replicates is None)
-                _refuse(fractional, y, "A raw count must be whole", advice)
 
     def check_data(self, records: Records) -> None:
         self.check_values(records)
@@ -266,24 +162,8 @@ class Regression(Model):
                 f"{k} parameters leave none of {k} rows to estimate the variance. Give a sigma."
             )
 
-    def check(self, params: PyTree, records: Records) -> None:
-        cases = self.cases(records)
-        means = self.observed_means(params, cases)
-        rule = "finite and positive" if self.family == "poisson" else "finite"
-        bad = ~np.isfinite(self.criterion(cases)(means).loss)
-        _refuse(bad, np.asarray(means), f"The mean must be {rule}", " Start from other values.")
-
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
-        from jaxid.regression.goodness import goodness_of_fit
-
         return goodness_of_fit(fit, records).checks()
-
-
-def _refuse(bad: Bool[np.ndarray, "..."], values: np.ndarray, rule: str, advice: str = "") -> None:
-    for place in np.argwhere(bad)[:1]:
-        raise InputError(
-            f"{rule}, but is {values[tuple(place)]:g} at row {place[-1]} (from 0).{advice}"
-        )
 
 
 def _loglik(model: Regression, params: PyTree, records: Records) -> Float[Array, ""]:
@@ -318,16 +198,8 @@ def _sample(model: Regression, params: PyTree, records: Records, key: PRNGKeyArr
         own, sigma = jax.random.fold_in(key, record.index), record.data.sigma
         mean, n = model.means(params, record.data.u)[:, None], _replicates(model, record)
         if model.family == "poisson":
-            return noise.poisson(own, n * mean) / n
+            return random_numbers.poisson(own, n * mean) / n
         spread = jnp.sqrt(model.variance / n) if sigma is None else jnp.nan_to_num(sigma)
         return mean + spread * jax.random.normal(own, mean.shape)
 
     return records.map(of_record)
-
-
-def require_regression(model: Model, user: str) -> Regression:
-    if not isinstance(model, Regression):
-        raise InputError(
-            f"{user} needs a jid.Regression or a jid.Curve, not {type(model).__name__}."
-        )
-    return model

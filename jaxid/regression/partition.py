@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.core.stored import storable
+from jaxid.base.stored import storable
 from jaxid.regression.cases import Cases, Column, Conditions
 
 LEVEL = 0.05

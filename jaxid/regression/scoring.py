@@ -5,26 +5,28 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxid.core import limits
-from jaxid.core.arrays import is_traced
-from jaxid.core.coordinates import Vector
-from jaxid.core.derived import quantile
-from jaxid.core.errors import InputError, require_choice, require_count
-from jaxid.core.history import History
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.model import Method, Model
-from jaxid.core.node import replaced
-from jaxid.core.records import Records
-from jaxid.core.result import Fit, make_fit
-from jaxid.core.status import Status
-from jaxid.core.stored import storable
-from jaxid.core.uncertainty import assess
-from jaxid.regression import criteria, solver
+from jaxid.base import limits
+from jaxid.base.arrays import first_of, is_traced
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.base.stored import storable
+from jaxid.data.records import Records
+from jaxid.estimate.derived import quantile
+from jaxid.estimate.history import History
+from jaxid.estimate.result import Fit, make_fit
+from jaxid.estimate.uncertainty import assess, magnitudes
+from jaxid.model.interface import Method, Model
+from jaxid.model.shaping import start_and_bounds
+from jaxid.optimise.coordinates import Vector
+from jaxid.regression import criteria, derivatives
+from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.cases import Cases, Column, Conditions, find_conditions
-from jaxid.regression.model import Regression, require_regression
 from jaxid.regression.partition import LEVEL, Partition, partition
+from jaxid.regression.solver import LevenbergMarquardt, Problem
 
 _CRITERIA = ("likelihood", "empirical", "chi_square", "neyman")
 
@@ -82,11 +84,12 @@ class Scatter(History):
         return float(fdtrc(extra, dof, ratio / extra))
 
     def remark(self) -> str:
-        edge = (
+        if not self.vanishing:
+            return self._scatter()
+        return (
             "An expected count is 0, on the edge of the model, so the errors are rough. Take "
-            "intervals from jid.profile, or fix the parameter that is 0. "
-        )
-        return (edge * bool(self.vanishing) + self._scatter()).strip()
+            f"intervals from jid.profile, or fix the parameter that is 0. {self._scatter()}"
+        ).strip()
 
     def _scatter(self) -> str:
         if self.source == "variance":
@@ -147,7 +150,7 @@ class Scoring(Method):
             return
         cases = model.cases(records)
         variances = self._variances(cases, find_conditions(cases, model.place(model.replicates)))
-        for row in np.flatnonzero(cases.observed & ~(variances > 0))[:1]:
+        if (row := first_of(np.flatnonzero(cases.observed & ~(variances > 0)))) is not None:
             need = "replicates that differ" if self.criterion == "empirical" else "a count above 0"
             raise InputError(
                 f"criterion={self.criterion!r} needs {need} in every condition, but that of row "
@@ -160,7 +163,7 @@ class Scoring(Method):
         return criteria.sample_variances(cases, conditions)
 
     def _criterion(
-        self, model: Regression, cases: Cases, conditions: Conditions
+        self, model: RegressionBase, cases: Cases, conditions: Conditions
     ) -> criteria.Criterion:
         if self.criterion == "likelihood":
             return model.criterion(cases)
@@ -171,7 +174,7 @@ class Scoring(Method):
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         return self._estimate(require_regression(model, "Scoring"), records)
 
-    def _estimate(self, model: Regression, records: Records) -> Fit:
+    def _estimate(self, model: RegressionBase, records: Records) -> Fit:
         cases, (start, bounds) = model.cases(records), start_and_bounds(model)
         conditions, k = find_conditions(cases, model.place(model.replicates)), len(start)
         criterion, counts = self._criterion(model, cases, conditions), model.family == "poisson"
@@ -181,11 +184,11 @@ class Scoring(Method):
             return model.observed_means(model.space.tree(free), cases)
 
         dof = records.n_obs - k if unknown else None
-        found = solver.score(
-            mean, criterion, start, bounds, dof, self.max_iterations, self.tolerance
-        )
-        x = found.point.x
-        means, slopes = solver.linearise(mean, x)
+        problem = Problem(Partial(mean), Partial(criterion), start, bounds, dof)
+        solver = LevenbergMarquardt(self.max_iterations, self.tolerance)
+        solution = solver.result(problem, solver.run(problem))
+        x = solution.point.x
+        means, slopes = derivatives.linearise(mean, x)
         weights = criterion(means).weight
         parts = partition(cases, conditions, means, weights, k)
         source = "variance" if unknown else self.dispersion
@@ -196,27 +199,29 @@ class Scoring(Method):
         # A mean that runs to 0 has information without limit, which says nothing about the fit.
         empty = counts & cases.observed & (cases.y == 0)
         vanishing = empty & (means > 0) & (cases.n * means < _VANISHING)
-        converged = found.status == Status.CONVERGED
+        converged = solution.status == Status.CONVERGED
         on_bound = converged & ((x == bounds.lower) | (x == bounds.upper))
-        size = jnp.where(start == 0, 0, jnp.maximum(jnp.abs(start), jnp.abs(x)))
+        size = magnitudes(start, x)
         if unknown:  # in units of the data, which an exact fit's variance is not
             size /= jnp.sqrt(jnp.sum(weights * cases.y**2) / records.n_obs)
-        information = solver.information(slopes, jnp.where(vanishing, 0, weights))
+        information = derivatives.information(slopes, jnp.where(vanishing, 0, weights))
         uncertainty = assess(information, size, on_bound)
         singular = uncertainty.undetermined.any()
-        saddle = converged & solver.curves_down(mean, criterion, found.point, on_bound)
-        status = jnp.where(saddle, Status.NOT_A_MINIMUM, found.status)
+        saddle = converged & derivatives.curves_down(
+            mean, criterion, x, solution.point.information, on_bound
+        )
+        status = jnp.where(saddle, Status.NOT_A_MINIMUM, solution.status)
         status = jnp.where(converged & singular, Status.INSEPARABLE, status)
         status = jnp.where(vanishing.any() & singular, Status.NO_FINITE_ESTIMATE, status)
-        usable = jnp.isfinite(found.distance) & (status != Status.NOT_A_MINIMUM)
+        usable = jnp.isfinite(solution.distance) & (status != Status.NOT_A_MINIMUM)
         covariance = jnp.where(usable, factor * uncertainty.covariance, jnp.nan)
 
         if model.estimates_variance(cases):
             squares = jnp.sum(cases.n * (cases.y - means) ** 2)
             model = replaced(model, variance=squares / (records.n_obs - k))
         history = Scatter(
-            found.iterations,
-            found.losses,
+            solution.iterations,
+            solution.losses,
             parts,
             factor,
             factor_dof,
@@ -234,7 +239,7 @@ class Scoring(Method):
             history=history,
             status_code=status,
             on_bound=on_bound,
-            distance=jnp.where(status == Status.NO_FINITE_ESTIMATE, jnp.inf, found.distance),
+            distance=jnp.where(status == Status.NO_FINITE_ESTIMATE, jnp.inf, solution.distance),
             dof=jnp.array(k + model.estimates_variance(cases)),
         )
 

@@ -4,60 +4,56 @@ For least squares it is the Gauss-Newton method. No library is called, so a batc
 runs as a few vector operations.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.core.coordinates import Bounds, Vector, blocked, unit_scale
-from jaxid.core.descent import choose
-from jaxid.core.information import Sensitivity
-from jaxid.core.small import decorrelate, diagonal, diagonal_matrix, matvec, outer
-from jaxid.core.status import Status
-from jaxid.regression.cases import Column
+from jaxid.base.status import Status
+from jaxid.numerics.information import Sensitivity
+from jaxid.numerics.small import diagonal, matvec, outer, solve
+from jaxid.numerics.tolerances import Rounding, epsilon
+from jaxid.numerics.trees import choose
+from jaxid.optimise.coordinates import Bounds, Vector, blocked
+from jaxid.optimise.damped import TOWARDS_BOUND, damped_step
+from jaxid.optimise.driver import Solver
 from jaxid.regression.criteria import Criterion
-
-Mean = Callable[[Vector], Column]
-Matrix = Float[Array, "k k"]
+from jaxid.regression.derivatives import Matrix, Mean, information, linearise
 
 # The history keeps this many losses: the first ones, and the last.
 RECORDED = 32
 
-_LEAST_DAMPING = 1e-15
+# The damping of the first step, from near the optimum and from afar; and the least of any.
+_NEAR_DAMPING, _FAR_DAMPING, _LEAST_DAMPING = 1e-6, 1.0, 1e-15
+
+# With this much damping the quadratic model is in doubt, so a step must not lose a parameter: by
+# reaching a bound, or by leaving it only the share `_FADED` of its information.
+_DOUBTFUL, _FADED = 1e-2, 1e-10
+
+# Each rejection doubles the factor that raises the damping. Eight in a row end the search.
+_MOST_GROWTH = 2**9
+
+# Keeps the undamped step finite where the information is singular.
+_RIDGE = Rounding(1e-14)
+
+# A search that can get no nearer than this many standard errors has converged all the same.
+_NEAR_ENOUGH = Rounding(1e-4)
+
+# A fit is exact if its distance is within this many times what rounding of the means suggests.
+_EXACT = 100
 
 
-def linearise(mean: Mean, x: Vector) -> tuple[Column, Float[Array, "k rows"]]:
-    """The means and their derivatives.
+class Problem(NamedTuple):
+    mean: Mean
+    criterion: Criterion
+    start: Vector
+    bounds: Bounds
+    dof: Array | None  # of a variance that is to be estimated, and that the weights lack
 
-    At a dose of 0 autodiff can meet 0 × ∞, as in (1 − e^(−kD))^m. Differences stand in there.
-    """
-    along_each = jax.vmap(lambda d: jax.jvp(mean, (x,), (d,)), out_axes=(None, 0))
-    value, slopes = along_each(jnp.eye(len(x)))
-
-    def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        steps = 1e-6 * jnp.where(x == 0, 1e-3, jnp.abs(x))
-        ends = jax.vmap(mean)(x[None] + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)]))
-        differences = jnp.subtract(*jnp.split(ends, 2)) / (2 * steps[:, None])
-        return jnp.where(jnp.isfinite(state[0]), state[0], differences), jnp.array(False)
-
-    # Unlike a cond, a loop that no member of a batch needs is skipped.
-    needed = jnp.all(jnp.isfinite(value)) & ~jnp.all(jnp.isfinite(slopes))
-    return value, lax.while_loop(lambda state: state[1], mend, (slopes, needed))[0]
-
-
-def information(slopes: Float[Array, "k rows"], weights: Column) -> Matrix:
-    """The inverse of (2.5.1)."""
-    if len(slopes) > 8:
-        return (slopes * weights[None]) @ slopes.T
-    return jnp.sum(slopes[:, None] * (slopes * weights[None])[None], axis=-1)
-
-
-def solve(matrix: Matrix, vector: Vector) -> Vector:
-    T, pivots = decorrelate(matrix)
-    return matvec(T.T, matvec(T, vector) / jnp.where(pivots > 0, pivots, jnp.inf))
+    def variance(self, loss: Float[Array, ""]) -> Float[Array, ""]:
+        """What the weights lack at this loss."""
+        return jnp.ones(()) if self.dof is None else 2 * loss / self.dof
 
 
 class Point(NamedTuple):
@@ -69,12 +65,14 @@ class Point(NamedTuple):
     distance: Float[Array, ""]  # of the undamped step, where a gain of ½ is 1
 
 
-def _step(point: Point, bounds: Bounds, damping: Vector) -> Vector:
-    """Parameters that press on a bound move alone, and so reach it."""
-    local = Sensitivity(point.gradient, point.information, point.information)
-    free = ~blocked(point.x, bounds, local)
-    matrix = jnp.where(outer(free, free) | jnp.eye(len(free), dtype=bool), point.information, 0)
-    return -solve(matrix + diagonal_matrix(damping), point.gradient)
+class ScoringState(NamedTuple):
+    iterations: Int[Array, ""]  # −1 before the start has been evaluated
+    point: Point
+    damping: Float[Array, ""]
+    growth: Float[Array, ""]  # of the damping, if the next step is rejected
+    largest: Vector  # of the information's diagonal lately, which the damping multiplies
+    losses: Float[Array, " recorded"]
+    going: Bool[Array, ""]
 
 
 class Solution(NamedTuple):
@@ -85,92 +83,102 @@ class Solution(NamedTuple):
     losses: Float[Array, " recorded"]
 
 
-def score(
-    mean: Mean,
-    criterion: Criterion,
-    start: Vector,
-    bounds: Bounds,
-    dof: Array | None,
-    limit: int,
-    tolerance: float,
-) -> Solution:
-    """Minimise the criterion. Its weights lack a variance if that has `dof` to be estimated."""
-    eps = jnp.finfo(start.dtype).eps
+@dataclass(frozen=True)
+class LevenbergMarquardt(Solver[Problem, ScoringState]):
+    """Minimises a regression's criterion. `Scoring` describes the settings."""
 
-    def unit(loss: Array) -> Array:
-        return jnp.ones(()) if dof is None else 2 * loss / dof
+    limit: int
+    tolerance: float
 
-    def visit(x: Vector) -> Point:
-        means, slopes = linearise(mean, x)
-        losses, slope, weight = criterion(means)
-        gradient, matrix = matvec(slopes, slope), information(slopes, weight)
-        loss, rounding = jnp.sum(losses), jnp.sum(weight * (eps * means) ** 2)
-        loss = jnp.where(jnp.isfinite(loss + jnp.sum(matrix) + jnp.sum(gradient)), loss, jnp.inf)
-        point = Point(x, loss, gradient, matrix, rounding, loss)
-        step = _step(point, bounds, 1e-14 * diagonal(matrix))
-        alone = blocked(x, bounds, Sensitivity(gradient, matrix, matrix))
-        step = jnp.where(alone, jnp.clip(x + step, *bounds) - x, step)
-        return point._replace(distance=jnp.sqrt(jnp.abs(jnp.vdot(gradient, step))))
+    def init(self, problem: Problem) -> ScoringState:
+        zeros, one = jnp.zeros_like(problem.start), jnp.ones(())
+        blank = Point(problem.start, one, zeros, outer(zeros, zeros), one, one)
+        losses = jnp.zeros(RECORDED)
+        return ScoringState(jnp.array(-1), blank, one, 2 * one, zeros, losses, jnp.array(True))
 
-    def attempt(state: Any) -> Any:
-        count, point, damping, growth, largest, losses, _ = state
-        opening = count < 0
-        # Far from the optimum, a step onto a bound may leave other parameters without effect.
-        limits = (jnp.where(damping < 1e-2, end, point.x + 0.9 * (end - point.x)) for end in bounds)
-        proposal = jnp.clip(point.x + _step(point, bounds, damping * largest), *limits)
-        x = jnp.where(opening, start, proposal)
-        new, step = visit(x), x - point.x
-        gain = point.loss - new.loss
-        ratio = gain / -jnp.vdot(step, point.gradient + matvec(point.information, step) / 2)
+    def going(self, problem: Problem, state: ScoringState) -> Bool[Array, ""]:
+        return state.going & (state.iterations < self.limit)
+
+    def step(self, problem: Problem, state: ScoringState) -> ScoringState:
+        old, first = state.point, state.iterations < 0
+        new = _visit(problem, jnp.where(first, problem.start, _proposal(problem, state)))
+        step, gain = new.x - old.x, old.loss - new.loss
+        predicted = -jnp.vdot(step, old.gradient + matvec(old.information, step) / 2)
         # Close to the minimum the losses drown in rounding, but the slopes still tell.
-        noise = 8 * (point.rounding + jnp.sqrt(point.rounding * jnp.abs(point.loss)))
-        cancellation = 0 if dof is not None else 8 * point.rounding / eps
-        noise += 50 * eps * jnp.abs(point.loss) + cancellation
-        level = (jnp.abs(gain) <= noise) & jnp.isfinite(new.loss)
-        faded = diagonal(new.information) < 1e-10 * diagonal(point.information)
-        lost = jnp.any(faded) & (damping >= 1e-2)
-        better = opening | (jnp.where(level, new.distance < point.distance, gain > 0) & ~lost)
-        point = choose(better, new, point)
+        level = (jnp.abs(gain) <= _noise(problem, old)) & jnp.isfinite(new.loss)
+        faded = diagonal(new.information) < _FADED * diagonal(old.information)
+        lost = jnp.any(faded) & (state.damping >= _DOUBTFUL)
+        better = first | (jnp.where(level, new.distance < old.distance, gain > 0) & ~lost)
+        point = choose(better, new, old)
 
-        # Nielsen's rule. A nearly exact quadratic model earns a faster cut.
-        quadratic = level | (jnp.abs(ratio - 1) < 0.05)
-        eased = jnp.where(quadratic, 0.1, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3))
-        damping *= jnp.where(better, jnp.minimum(eased, 2), growth)
-        near = point.distance**2 < (30 + 3 * len(start)) * unit(point.loss) * (dof is None)
-        first_damping = jnp.where(near, 1e-6, 1.0)
-        damping = jnp.where(opening, first_damping, jnp.maximum(damping, _LEAST_DAMPING))
+        damping = state.damping * jnp.where(better, _easing(gain / predicted, level), state.growth)
+        damping = jnp.maximum(damping, _LEAST_DAMPING)
         # A parameter that has lost its influence keeps some of its damping, so it cannot run off.
-        influence = jnp.maximum(diagonal(point.information), 0.5 * largest)
-        largest = jnp.where(better, influence, largest)
-        remaining = jnp.arange(RECORDED) >= jnp.minimum(count + 1, RECORDED - 1)
-        losses = jnp.where(remaining, point.loss, losses)
-        enough = jnp.maximum(tolerance**2 * unit(point.loss), point.rounding)
-        going = (point.distance**2 > enough) & jnp.isfinite(point.loss) & (growth < 2**9)
-        return count + 1, point, damping, jnp.where(better, 2.0, 2 * growth), largest, losses, going
+        influence = jnp.maximum(diagonal(point.information), 0.5 * state.largest)
+        later = jnp.arange(RECORDED) >= jnp.minimum(state.iterations + 1, RECORDED - 1)
+        enough = jnp.maximum(self.tolerance**2 * problem.variance(point.loss), point.rounding)
+        hopeful = jnp.isfinite(point.loss) & (state.growth < _MOST_GROWTH)
+        return ScoringState(
+            iterations=state.iterations + 1,
+            point=point,
+            damping=jnp.where(first, _first_damping(problem, point), damping),
+            growth=jnp.where(better, 2.0, 2 * state.growth),
+            largest=jnp.where(better, influence, state.largest),
+            losses=jnp.where(later, point.loss, state.losses),
+            going=hopeful & (point.distance**2 > enough),
+        )
 
-    zeros, one = jnp.zeros_like(start), jnp.ones(())
-    blank = Point(start, one, zeros, outer(zeros, zeros), one, one)
-    state = jnp.array(-1), blank, one, 2 * one, zeros, jnp.zeros(RECORDED), jnp.array(True)
-    count, point, *_, losses, _ = lax.while_loop(lambda s: s[-1] & (s[0] < limit), attempt, state)
+    def result(self, problem: Problem, state: ScoringState) -> Solution:
+        """The last state's point, with its status."""
+        point, finite = state.point, jnp.isfinite(state.point.loss)
+        exact = point.distance**2 <= _EXACT**2 * point.rounding
+        distance = jnp.where(exact, 0, point.distance / jnp.sqrt(problem.variance(point.loss)))
+        near = distance <= max(self.tolerance, _NEAR_ENOUGH.share)
+        status = jnp.where(state.iterations >= self.limit, Status.ITERATION_LIMIT, Status.STALLED)
+        status = jnp.where(near, Status.CONVERGED, status)
+        status = jnp.where(finite, status, Status.NON_FINITE_START)
+        distance = jnp.where(finite, distance, jnp.inf)
+        return Solution(point, distance, status, state.iterations, state.losses)
 
-    exact = point.distance**2 <= 1e4 * point.rounding
-    distance = jnp.where(exact, 0, point.distance / jnp.sqrt(unit(point.loss)))
-    status = jnp.where(count >= limit, Status.ITERATION_LIMIT, Status.STALLED)
-    status = jnp.where(distance <= max(tolerance, 1e-4), Status.CONVERGED, status)
-    status = jnp.where(jnp.isfinite(point.loss), status, Status.NON_FINITE_START)
-    distance = jnp.where(jnp.isfinite(point.loss), distance, jnp.inf)
-    return Solution(point, distance, status, count, losses)
+
+def _visit(problem: Problem, x: Vector) -> Point:
+    means, slopes = linearise(problem.mean, x)
+    losses, slope, weight = problem.criterion(means)
+    gradient, matrix = matvec(slopes, slope), information(slopes, weight)
+    loss, rounding = jnp.sum(losses), jnp.sum(weight * (epsilon() * means) ** 2)
+    loss = jnp.where(jnp.isfinite(loss + jnp.sum(matrix) + jnp.sum(gradient)), loss, jnp.inf)
+    point = Point(x, loss, gradient, matrix, rounding, loss)
+    step = _step(point, problem.bounds, _RIDGE.share * diagonal(matrix))
+    alone = blocked(x, problem.bounds, Sensitivity(gradient, matrix, matrix))
+    step = jnp.where(alone, jnp.clip(x + step, *problem.bounds) - x, step)
+    return point._replace(distance=jnp.sqrt(jnp.abs(jnp.vdot(gradient, step))))
 
 
-def curves_down(
-    mean: Mean, criterion: Criterion, point: Point, held: Bool[Array, " k"]
-) -> Bool[Array, ""]:
-    """Whether the exact Hessian shows a way down, which scoring's curvature never does."""
-    means = mean(point.x)
-    slope = criterion(means).slope
-    curvature = jax.jvp(lambda means: criterion(means).slope, (means,), (jnp.ones_like(means),))[1]
-    bends = jnp.nan_to_num(jax.jacfwd(jax.jacfwd(mean))(point.x), posinf=0, neginf=0)
-    slopes = jnp.nan_to_num(jax.jacfwd(mean)(point.x).T, posinf=0, neginf=0)
-    hessian = information(slopes, curvature) + jnp.sum(slope[:, None, None] * bends, axis=0)
-    scale = jnp.where(held, 0, unit_scale(point.information))
-    return jnp.any(decorrelate(hessian * outer(scale, scale) + 1e-6 * jnp.eye(len(scale)))[1] < 0)
+def _step(point: Point, bounds: Bounds, damping: Vector) -> Vector:
+    unscaled = jnp.ones_like(damping)  # elimination does not depend on the units
+    return damped_step(point.x, bounds, point.gradient, point.information, damping, unscaled, solve)
+
+
+def _proposal(problem: Problem, state: ScoringState) -> Vector:
+    x, trusted = state.point.x, state.damping < _DOUBTFUL
+    limits = (jnp.where(trusted, end, x + TOWARDS_BOUND * (end - x)) for end in problem.bounds)
+    return jnp.clip(x + _step(state.point, problem.bounds, state.damping * state.largest), *limits)
+
+
+def _noise(problem: Problem, point: Point) -> Float[Array, ""]:
+    """The change of the loss that rounding can explain. A deviance also has terms that cancel."""
+    of_means = 8 * (point.rounding + jnp.sqrt(point.rounding * jnp.abs(point.loss)))
+    cancellation = 8 * point.rounding / epsilon() if problem.dof is None else 0
+    return of_means + (50 * epsilon() * jnp.abs(point.loss) + cancellation)
+
+
+def _easing(ratio: Float[Array, ""], level: Bool[Array, ""]) -> Float[Array, ""]:
+    """Nielsen's factor, from the gain over the predicted one. An exact model earns a faster cut."""
+    quadratic = level | (jnp.abs(ratio - 1) < 0.05)
+    return jnp.minimum(jnp.where(quadratic, 0.1, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3)), 2)
+
+
+def _first_damping(problem: Problem, start: Point) -> Float[Array, ""]:
+    """A start is near if it lies in a wide confidence region, which needs a known variance."""
+    near = (start.distance**2 < 30 + 3 * len(start.x)) & (problem.dof is None)
+    return jnp.where(near, _NEAR_DAMPING, _FAR_DAMPING)

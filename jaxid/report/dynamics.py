@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.derived import Derived
-from jaxid.core.result import Fit
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.result import Fit
 from jaxid.linear import responses, roots
 from jaxid.linear.black_box import OrderSuggestion
 from jaxid.report.style import (
@@ -86,7 +86,7 @@ def poles(fit: Fit, *, ax: Any = None) -> Figure:
     """
     figure, (panel,) = panels(1, ax, height=3.6)
     kinds = [("poles", "x", BLUE, roots.poles(fit))]
-    factored = isinstance(fit.model, roots.Factored)
+    factored = roots.is_factored(fit)
     if len(_paths(fit)) == 1 or (factored and not fit.inputs):
         kinds.append(("zeros", "o", ORANGE, roots.zeros(fit)))
     if factored and fit.inputs:

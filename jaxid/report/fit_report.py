@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data
-from jaxid.core.errors import plural
-from jaxid.core.history import PathHistory
-from jaxid.core.judging import judged
-from jaxid.core.prediction import Prediction
-from jaxid.core.profile import Profile
-from jaxid.core.result import Fit
-from jaxid.core.table import Table
+from jaxid.base.errors import plural
+from jaxid.base.table import Table
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.estimate.history import PathHistory
+from jaxid.estimate.judging import judged
+from jaxid.estimate.profile import Profile
+from jaxid.estimate.result import Fit
 from jaxid.linear import roots
 from jaxid.linear.black_box import OrderSuggestion
 from jaxid.nonlinear.em import EMHistory
@@ -32,10 +32,10 @@ def verdict(fit: Fit, validations: Sequence[Validation] = ()) -> str:
         determined = "the model" if fit.model.redundancy else "every parameter"
         opening = f"The fit converged, and the data determine {determined}."
     failed = {c.name: c.verdict for found in validations for c in found.checks if c.passed is False}
-    doubts = f"These checks raise doubts: {'; '.join(failed)}." * bool(failed)
+    doubts = f"These checks raise doubts: {'; '.join(failed)}." if failed else ""
     if len(failed) <= 2:
         doubts = " ".join([doubts, *failed.values()]).strip()
-    return " ".join(filter(None, [opening, fit.message, doubts]))
+    return " ".join(filter(None, [opening, str(fit.message), doubts]))
 
 
 def parameters(fit: Fit, summary: Table) -> Section:
@@ -108,7 +108,7 @@ def responses(fit: Fit, records: list[Data]) -> list[Section]:
         parts.append(
             Section("The last pass", "Each estimate, row by row.", [polynomials.path(fit)])
         )
-    if isinstance(fit.model, roots.Factored):
+    if roots.is_factored(fit):
         text = "The model beside the data's own spectra, and the output's two parts."
         parts.append(Section("Signal and noise", text, [polynomials.model_spectra(fit, records)]))
     if not fit.inputs:

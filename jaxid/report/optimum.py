@@ -5,9 +5,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.profile import Curve, Profile, loss_slices
-from jaxid.core.records import DataLike
-from jaxid.core.result import Fit
+from jaxid.data.records import DataLike
+from jaxid.estimate.profile import Curve, Profile, loss_slices
+from jaxid.estimate.result import Fit
 from jaxid.report.style import BLUE, GREY, INK, label, panels
 
 _MOST_PARAMETERS = 18

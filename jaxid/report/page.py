@@ -11,7 +11,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from jaxid.core.table import Table
+from jaxid.base.table import Table
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError
-from jaxid.core.history import PathHistory
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError
+from jaxid.data.measurements import Data
+from jaxid.estimate.history import PathHistory
+from jaxid.estimate.result import Fit
 from jaxid.nonlinear.particles import FilteredParticles, SmoothedParticles
 from jaxid.report.style import BLUE, INK, Z95, band, label, legend, named, panels, thinned
 

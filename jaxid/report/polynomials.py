@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxid.core.errors import InputError
-from jaxid.core.records import DataLike, as_list
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError
+from jaxid.data.records import DataLike, as_list
+from jaxid.estimate.result import Fit
 from jaxid.linear.responses import frequency_response
 from jaxid.polynomial.checks import signal_and_noise
 from jaxid.polynomial.recursive import Tracked

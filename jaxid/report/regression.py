@@ -11,17 +11,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data
-from jaxid.core.records import DataLike, as_list, shared_levels
-from jaxid.core.result import Fit
+from jaxid.data.measurements import Data
+from jaxid.data.records import DataLike, as_list, shared_levels
+from jaxid.estimate.result import Fit
+from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.curves import Curve
 from jaxid.regression.goodness import goodness_of_fit
-from jaxid.regression.model import Regression, require_regression
 from jaxid.regression.shapes import SHAPES
 from jaxid.report.style import BLUE, GREY, INK, PALETTE, Z95, label, legend, named, panels
 
 
-def _table(fit: Fit, data: DataLike) -> tuple[Regression, Data, np.ndarray, np.ndarray]:
+def _table(fit: Fit, data: DataLike) -> tuple[RegressionBase, Data, np.ndarray, np.ndarray]:
     """The model, a record for its names, and the inputs and outputs of the measured rows."""
     fit.require_single("A plot")
     records = shared_levels(as_list(fit._matched(data)))
@@ -30,7 +30,7 @@ def _table(fit: Fit, data: DataLike) -> tuple[Regression, Data, np.ndarray, np.n
     return model, records[0], u[~np.isnan(y)], y[~np.isnan(y)]
 
 
-def _axis(model: Regression, u: np.ndarray) -> int | None:
+def _axis(model: RegressionBase, u: np.ndarray) -> int | None:
     """The place of the one input that the curve is a function of, if there is just one."""
     if isinstance(model, Curve):
         return model.place(model.function.dose)
@@ -39,7 +39,7 @@ def _axis(model: Regression, u: np.ndarray) -> int | None:
     return varying[0] if len(varying) == 1 else None
 
 
-def _per_unit(model: Regression, u: np.ndarray, place: int) -> tuple[Any, list[str], bool]:
+def _per_unit(model: RegressionBase, u: np.ndarray, place: int) -> tuple[Any, list[str], bool]:
     """What divides the counts, the columns that tell curves apart, and if that gives survival."""
     apart = dict(model.groups.separate)
     relative = isinstance(model, Curve) and model.function.kind in SHAPES and "scale" in apart
@@ -100,7 +100,7 @@ def curve(
             if number == 0:
                 ink = colour if columns else INK
                 _draw_points(panel, u[rows, place], y[rows], units[rows], ink, log)
-        per = f" per {model.exposure}" * bool(model.exposure)
+        per = f" per {model.exposure}" if model.exposure else ""
         quantity = "surviving fraction" if relative else named(record, output) + per
         label(panel, named(record, model.inputs[place]), quantity)
     panel.set_yscale("log" if log else "linear")
@@ -108,7 +108,7 @@ def curve(
     return figure
 
 
-def _per_unit_means(model: Regression, divisor: Any, u: np.ndarray, params: Any) -> Any:
+def _per_unit_means(model: RegressionBase, divisor: Any, u: np.ndarray, params: Any) -> Any:
     return model.means(params, u) / divisor(params, u)
 
 

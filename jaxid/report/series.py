@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data
-from jaxid.core.errors import plural
-from jaxid.core.judging import judged
-from jaxid.core.minimiser import start_and_bounds
-from jaxid.core.model import Prediction
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_records
-from jaxid.core.result import Fit
+from jaxid.base.errors import plural
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import DataLike, as_records
+from jaxid.estimate.judging import judged
+from jaxid.estimate.result import Fit
+from jaxid.model.shaping import start_and_bounds
 from jaxid.report import regression
 from jaxid.report.style import (
     BLUE,

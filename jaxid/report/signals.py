@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxid.core.errors import InputError
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_list
+from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
+from jaxid.data.records import DataLike, as_list
 from jaxid.report.style import (
     BLUE,
     GREY,
@@ -187,7 +187,7 @@ def effort(values: Any, duration: float = 1.0, *, time_unit: str = "", ax: Any =
     """W(k) over time, for windows of this `duration`."""
     figure, (panel,) = panels(1, ax, height=2.0)
     panel.stairs(np.asarray(values), duration * np.arange(len(values) + 1), fill=True, color=ORANGE)
-    label(panel, "time from the start" + f" ({time_unit})" * bool(time_unit), "effort W")
+    label(panel, "time from the start" + (f" ({time_unit})" if time_unit else ""), "effort W")
     return figure
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxid.core.errors import InputError
-from jaxid.core.table import Table
+from jaxid.base.errors import InputError
+from jaxid.base.table import Table
 from jaxid.report import trials
 from jaxid.report.page import Section
 from jaxid.report.style import PALETTE

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from jaxid.core.data import Data
-from jaxid.core.dates import interpolated
-from jaxid.core.errors import InputError
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError
+from jaxid.data.dates import interpolated
+from jaxid.data.measurements import Data
+from jaxid.estimate.result import Fit
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxid.core.errors import require_choice
+from jaxid.base.errors import require_choice
 from jaxid.report.style import GREY, INK, PALETTE, label, legend, panels
 from jaxid.trials.quantities import true_values
 from jaxid.trials.study import STATISTICS, Study

@@ -12,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.arrays import array_module, is_traced
-from jaxid.core.data import Numbers
-from jaxid.core.derived import Derived
-from jaxid.core.errors import InputError, require_choice, require_count
-from jaxid.core.long_run import long_run_covariance
+from jaxid.base.arrays import array_module, is_traced
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.data.measurements import Numbers
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.long_run import long_run_covariance
+from jaxid.numerics.tolerances import Rounding
 from jaxid.signals.series import Series, as_pair, as_series, as_spacing
 from jaxid.signals.spectra import Bandwise, CrossSpectrum, Spectrum, cross_spectrum, spectrum
+
+# With a smaller singular value, unit regressors leave their coefficients under half the digits.
+_SEPARABLE = Rounding(1e-8)
+
 
 PASCALS = {"cmH2O": 98.0665, "mmHg": 133.322387415, "Pa": 1.0, "kPa": 1e3}
 CUBIC_METRES = {"L": 1e-3, "mL": 1e-6, "m3": 1.0}
@@ -78,7 +83,9 @@ def _mechanics(names: tuple[str, ...], pressure: Series, flow: Series, dt: Array
     X = jnp.stack([terms[name] for name in names], axis=1)
     sizes = jnp.linalg.norm(X, axis=0)
     U, values, Vt = jnp.linalg.svd(X / sizes[None], full_matrices=False)
-    influence = (Vt.T / jnp.where(values > 1e-8, values, jnp.nan)[None]) @ U.T / sizes[:, None]
+    influence = (
+        (Vt.T / jnp.where(values > _SEPARABLE.share, values, jnp.nan)[None]) @ U.T / sizes[:, None]
+    )
     estimates = influence @ pressure
     fitted = X @ estimates
     errors = influence * (pressure - fitted)[None]

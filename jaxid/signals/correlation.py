@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.core.data import Numbers
-from jaxid.core.errors import require_count
+from jaxid.base.errors import require_count
+from jaxid.data.measurements import Numbers
 from jaxid.signals.series import Series, as_pair, as_series, centred, count_present
 
 

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.data import Numbers
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import is_traced
+from jaxid.base.table import Summarised, Table
+from jaxid.data.measurements import Numbers
 from jaxid.signals import correlation, portmanteau
 from jaxid.signals.portmanteau import ChiSquare
 from jaxid.signals.series import as_series, count_present

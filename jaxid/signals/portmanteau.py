@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.data import Numbers
-from jaxid.core.errors import InputError, require_count
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, require_count
+from jaxid.data.measurements import Numbers
 from jaxid.signals.correlation import correlations, lagged_products, prewhiten
 from jaxid.signals.series import Series, as_pair, as_series, centred, count_present
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.core.arrays import is_traced
-from jaxid.core.clock import make_clock
-from jaxid.core.data import Numbers
-from jaxid.core.errors import InputError, require_choice, require_count
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.data.clock import make_clock
+from jaxid.data.measurements import Numbers
 from jaxid.signals.series import Series, as_pair, as_series, as_spacing, centred, count_present
 
 

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid.core.arrays import on_device
-from jaxid.core.data import Data, dated
-from jaxid.core.dates import from_dates, interpolated
-from jaxid.core.errors import InputError, require_choice, require_count
-from jaxid.core.evenness import require_even
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, as_list, with_channels
-from jaxid.core.stored import storable
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import on_device
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.node import replaced
+from jaxid.base.stored import storable
+from jaxid.base.table import Summarised, Table
+from jaxid.data.dates import from_dates, interpolated
+from jaxid.data.evenness import require_even
+from jaxid.data.measurements import Data, dated
+from jaxid.data.overloads import like_data
+from jaxid.data.records import DataLike, as_list, with_channels
 from jaxid.signals import preparation
 from jaxid.signals.series import as_series
 
@@ -41,7 +42,8 @@ class Preparation(Summarised):
     hold: str
     origin: str | None = None
 
-    def apply(self, data: DataLike, rows: Rows = None) -> Any:
+    @like_data
+    def apply(self, data: DataLike, rows: Rows = None) -> Data | list[Data]:
         """Other data, or other `rows`, with these offsets and trends rather than their own."""
         prepared = [
             self._finish(*_gridded(record, rows, self.resample, self.hold))
@@ -166,6 +168,24 @@ def _chosen(rows: Rows, length: int) -> slice:
     return rows
 
 
+@overload
+def prepare(
+    data: Data,
+    rows: Rows = None,
+    resample: float | None = None,
+    remove: str | None = None,
+    difference: int | Sequence[int] = 0,
+    hold: str = "zero",
+) -> tuple[Data, Preparation]: ...
+@overload
+def prepare(
+    data: Sequence[Data],
+    rows: Rows = None,
+    resample: float | None = None,
+    remove: str | None = None,
+    difference: int | Sequence[int] = 0,
+    hold: str = "zero",
+) -> tuple[list[Data], Preparation]: ...
 def prepare(
     data: DataLike,
     rows: Rows = None,
@@ -173,7 +193,7 @@ def prepare(
     remove: str | None = None,
     difference: int | Sequence[int] = 0,
     hold: str = "zero",
-) -> tuple[Any, Preparation]:
+) -> tuple[Data | list[Data], Preparation]:
     """The prepared data, and the `Preparation` that treats other data alike.
 
     The steps run in the order of the arguments. Several records share one offset and trend.

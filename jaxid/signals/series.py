@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxid.core.arrays import first_row, is_traced, real_array
-from jaxid.core.data import Numbers
-from jaxid.core.errors import InputError, plural
+from jaxid.base.arrays import first_row, is_traced, real_array
+from jaxid.base.errors import InputError, plural
+from jaxid.data.measurements import Numbers
 
 Series = Float[Array, " rows"]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.signals.preparation import fit_line
 
 

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxid.core.data import Numbers
-from jaxid.core.derived import Interval, normal_quantile
-from jaxid.core.errors import InputError, require_choice, require_count, suggest
+from jaxid.base.errors import InputError, require_choice, require_count, suggest
+from jaxid.data.measurements import Numbers
+from jaxid.estimate.derived import Interval, normal_quantile
 from jaxid.signals.series import as_pair, as_series, as_spacing
 from jaxid.signals.smoothing import Daniell, LagWindow, Segments, Smoother
+
+_SLACK = 1e-9  # for degrees of freedom and their shares, which are whole or half but for rounding
+
 
 Bandwise = Float[Array, " bands"]
 
@@ -49,7 +52,7 @@ class Spectrum(eqx.Module):
 
         normal_quantile(level)
         _, _, dof, share = self.smoother.bands()
-        known = share > 1e-9  # one segment holds nothing at frequency 0
+        known = share > _SLACK  # one segment holds nothing at frequency 0
         dof, share = np.where(known, dof, 1), np.where(known, share, 1)
         low, high = (dof / share / chdtri(dof, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
         upper = jnp.where(like(known, self.sxx), self.sxx * like(high, self.sxx), jnp.inf)
@@ -102,9 +105,9 @@ class CrossSpectrum(Spectrum):
         self._require_smoothing()
         normal_quantile(level)
         _, _, dof, share = self.smoother.bands()
-        used = np.where(share <= 0.5 + 1e-9, 1, 2)  # the transform is real at 0 and at Nyquist
-        threshold = betaincinv(used / 2, np.maximum(dof - used, 1e-9) / 2, level)
-        return np.where(dof > used + 1e-9, threshold, 1)
+        used = np.where(share <= 0.5 + _SLACK, 1, 2)  # the transform is real at 0 and at Nyquist
+        threshold = betaincinv(used / 2, np.maximum(dof - used, _SLACK) / 2, level)
+        return np.where(dof > used + _SLACK, threshold, 1)
 
     def relative_error(self, level: float = 0.95) -> Bandwise:
         """The radius of the confidence disc of sxy / sxx over its size, `(bands,)`.
@@ -136,7 +139,7 @@ class CrossSpectrum(Spectrum):
         return Interval(jnp.where(spare > 0, low, 0), jnp.where(spare > 0, high, 1))
 
     def _require_smoothing(self) -> None:
-        if self.dof.max() <= 2 + 1e-9:
+        if self.dof.max() <= 2 + _SLACK:
             raise InputError(
                 "The coherence of one unsmoothed segment is always 1. Take a wider span or more "
                 "segments."

@@ -6,11 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxid.core.data import Numbers
-from jaxid.core.derived import Interval
-from jaxid.core.errors import InputError, require_count
+from jaxid.base.errors import InputError, require_count
+from jaxid.data.measurements import Numbers
+from jaxid.estimate.derived import Interval
+from jaxid.numerics.tolerances import Rounding
 from jaxid.signals.series import Series, as_pair, as_series
 from jaxid.signals.spectra import Bandwise, CrossSpectrum, cross_spectrum
+
+# Power below this share of the peak is the square of the transform's rounding error.
+_EXCITED = Rounding(1e-24)
 
 
 class TransferFunction(eqx.Module):
@@ -27,7 +31,7 @@ class TransferFunction(eqx.Module):
     def value(self) -> Complex[Array, " bands"]:
         """The complex response, `(bands,)`."""
         power = self.spectra.sxx
-        excited = power > 1e-24 * jnp.max(power, axis=-1, keepdims=True)
+        excited = power > _EXCITED.share * jnp.max(power, axis=-1, keepdims=True)
         return jnp.where(excited, self.spectra.sxy / jnp.where(excited, power, 1), 0)
 
     @property

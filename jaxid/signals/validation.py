@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxid.core.arrays import array_module, is_traced
-from jaxid.core.data import Data
-from jaxid.core.errors import InputError, plural, require_count
-from jaxid.core.judging import judged
-from jaxid.core.model import Check, Prediction
-from jaxid.core.records import DataLike, as_list, as_records
-from jaxid.core.result import Fit
-from jaxid.core.table import Summarised, Table
+from jaxid.base.arrays import array_module, is_traced
+from jaxid.base.errors import InputError, plural, require_count
+from jaxid.base.table import Summarised, Table
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.data.records import DataLike, as_list, as_records
+from jaxid.estimate.judging import judged
+from jaxid.estimate.result import Fit
+from jaxid.model.description import Check
 from jaxid.signals.correlation import prewhiten
 from jaxid.signals.description import usual_lags
 from jaxid.signals.portmanteau import chi_square, pair_counts, standard_scores
@@ -150,7 +151,7 @@ def _residuals(fit: Fit, params: PyTree, records: list[Data], gap: int) -> Array
     """One-step errors over their standard deviations, `(rows, ny)`, and NaN where there is none."""
     parts = []
     options = fit.history.prediction_options()
-    predictions = fit.model.predict(params, records, **options)  # type: ignore[attr-defined]
+    predictions = fit.model.predict(params, records, **options)
     for record, prediction in zip(records, predictions, strict=True):
         xp = array_module(prediction)
         y, mean, var = map(xp.asarray, (record.y, prediction.mean, prediction.var))

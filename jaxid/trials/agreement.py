@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core.derived import Derived
-from jaxid.core.result import Fit
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.result import Fit
 from jaxid.trials.quantities import summarised_parts
 
 # In standard errors: a bias that a study would need 10,000 trials to see.

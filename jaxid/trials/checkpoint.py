@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.io import chunks
 from jaxid.io.chunks import MANIFEST, PROGRAM, RECORDS, SOFTWARE
 from jaxid.io.migration import FORMAT

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 from jaxid.trials.devices import Chunk, Plan, Runner, take
 from jaxid.trials.program import trace
 

@@ -70,7 +70,7 @@ def cores() -> int:
 
 
 def may_hang(compiled: Any) -> bool:
-    """Whether a program needs a core left free, for the reason in `jaxid.core.dense`."""
+    """Whether a program needs a core left free, for the reason in `jaxid.numerics.lapack`."""
     if jax.__version_info__ >= (0, 12):
         return False
     stacked = r'= \(?\w+\[\d+,\d+,[\d,]+\].* custom_call_target="lapack_'

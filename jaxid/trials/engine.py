@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core import limits
-from jaxid.core.errors import InputError, require_choice, require_count
-from jaxid.core.progress import bar
+from jaxid.base import limits
+from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.progress import bar
 from jaxid.trials.agreement import alike
 from jaxid.trials.checkpoint import Checkpoint
 from jaxid.trials.cluster import Cluster

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxid.core.errors import InputError, require_count
-from jaxid.core.fitting import require_key
+from jaxid.base.errors import InputError, require_count
+from jaxid.estimate.fitting import require_key
 
 __all__ = ["multisine", "prbs", "step", "white"]
 

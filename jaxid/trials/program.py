@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from jaxid.core.errors import InputError
+from jaxid.base.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core.data import Data
-from jaxid.core.derived import Derived
-from jaxid.core.errors import InputError, suggest
-from jaxid.core.node import replaced
-from jaxid.core.params import entry_names, leaf_name
-from jaxid.core.prediction import Prediction
-from jaxid.core.result import Fit
+from jaxid.base.errors import InputError, suggest
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.prediction import Prediction
+from jaxid.estimate.derived import Derived
+from jaxid.estimate.result import Fit
+from jaxid.model.params import entry_names, leaf_name
 
 
 class Quantity(NamedTuple):

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxid.core import fitting, limits
-from jaxid.core.data import Data
-from jaxid.core.errors import FitWarning, InputError, require_count
-from jaxid.core.model import Method, Model
-from jaxid.core.node import replaced
-from jaxid.core.records import DataLike, Record, Records, as_list
-from jaxid.core.result import Fit
+from jaxid.base import limits
+from jaxid.base.errors import FitWarning, InputError, require_count
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.records import DataLike, Record, Records, as_list
+from jaxid.estimate import fitting
+from jaxid.estimate.result import Fit
 from jaxid.io.chunks import RECORDS
+from jaxid.model.interface import Method, Model
 from jaxid.trials.devices import Batching
 from jaxid.trials.engine import Engine
 from jaxid.trials.program import digest, trace

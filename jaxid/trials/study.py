@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxid.core.derived import normal_quantile
-from jaxid.core.errors import plural
-from jaxid.core.stored import storable
-from jaxid.core.table import Summarised, Table
+from jaxid.base.errors import plural
+from jaxid.base.stored import storable
+from jaxid.base.table import Summarised, Table
+from jaxid.estimate.derived import normal_quantile
 from jaxid.trials.quantities import Quantity, causes, quantities, true_values
 
 if TYPE_CHECKING:

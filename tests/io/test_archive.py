@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import jaxid as jid
-from jaxid.core.node import replaced
+from jaxid.base.node import replaced
 from jaxid.io.encoding import decode, encode
 from jaxid.io.migration import FORMAT
 from tests.io.stored_results import COUNTS, FOLDER, KINDS, numbers, own_regression, trial

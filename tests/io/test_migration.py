@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxid as jid
-from jaxid.core.stored import STORABLE
+from jaxid.base.stored import STORABLE
 from jaxid.io import chunks, migration
 from jaxid.io.encoding import decode
 from jaxid.io.migration import FORMAT, Step

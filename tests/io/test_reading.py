@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 
 import jaxid as jid
+from jaxid.base import limits
 from jaxid.cli.inspection import inspect_file
-from jaxid.core import limits
 
 TEXT = "id,t,u,y,sd\nb,0,1,,\nb,1.5,0,2.5,0.1\na,0,2,-1e-2,0.2\nb,4,0,NA,\na,1,2,7,0.3\n"
 COLUMNS = {"outputs": ["y"], "inputs": ["u"], "time": "t", "sigma": ["sd"], "record": "id"}

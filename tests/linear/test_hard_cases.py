@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxid as jid
-from jaxid.linear.sampling import sample_system
+from jaxid.linear.discretisation import sample_system
 from tests.dense import as_matrices
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxid as jid
-from jaxid.core.records import as_records
+from jaxid.data.records import as_records
 from jaxid.nonlinear import kalman
 from jaxid.nonlinear.expectation import expected_loglik
 from jaxid.nonlinear.iteration import expectation

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxid as jid
-from jaxid.core.node import replaced
+from jaxid.base.node import replaced
 from jaxid.trials import checkpoint
 from jaxid.trials.agreement import alike
 from tests.io.released_studies import MODEL, RECORDS, mixed, output_error

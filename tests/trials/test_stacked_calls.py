@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxid.core import dense
-from jaxid.core.uncertainty import assess
+from jaxid.estimate.uncertainty import assess
+from jaxid.numerics import lapack
 from jaxid.trials import devices
 from jaxid.trials.program import trace
 
@@ -32,7 +32,7 @@ def test_a_core_is_left_free_only_for_stacked_calls(trial, batching, monkeypatch
 
 def test_looped_calls_keep_their_derivatives():
     def both(x):
-        return dense.eigh(x * MATRIX)[0].sum() + dense.solve(x * MATRIX, jnp.ones(2))[0]
+        return lapack.eigh(x * MATRIX)[0].sum() + lapack.solve(x * MATRIX, jnp.ones(2))[0]
 
     x = np.array([1.0, 3.0])
     np.testing.assert_allclose(jax.vmap(jax.grad(both))(x), 3 - 0.5 / 1.75 / x**2)
@@ -41,7 +41,7 @@ def test_looped_calls_keep_their_derivatives():
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_a_complex_solve_keeps_its_derivative(derivative):
     def gain(x):  # 1 / √(x² + 4)
-        return jnp.abs(dense.solve(jnp.eye(1) * (x + 2j), jnp.ones(1, complex))[0])
+        return jnp.abs(lapack.solve(jnp.eye(1) * (x + 2j), jnp.ones(1, complex))[0])
 
     x = np.array([1.0, 3.0])
     np.testing.assert_allclose(jax.vmap(derivative(gain))(x), -x / (x**2 + 4) ** 1.5)

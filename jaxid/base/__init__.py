@@ -1,0 +1,1 @@
+"""Errors, limits, stored names, tables and progress bars."""

@@ -1,0 +1,116 @@
+"""Tables of results that print as text, show in a notebook and convert to a DataFrame."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _text(value: Any, error: Any = None) -> str:
+    """A cell as it is shown: five significant digits or as many as its error allows, or a dash."""
+    if isinstance(value, tuple):
+        return ", ".join(map(_text, value))
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if error is None or not 0 < error < math.inf:
+        return f"{value:.5g}" if isinstance(value, float) else str(value)
+    place = math.floor(math.log10(error)) - 1
+    if -6 <= place <= 3:
+        shown = (f"{round(x, -place):z.{max(-place, 0)}f}" for x in (value, error))
+        return " ± ".join(shown)
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
+
+
+def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[str]]:
+    """The header and the rows as text. A column "x ±" joins the column "x" before it."""
+    joined = {i - 1 for i in range(1, len(columns)) if columns[i] == f"{columns[i - 1]} ±"}
+    unused = {i for i, name in enumerate(columns) if name == "note" and not any(r[i] for r in rows)}
+    kept = [i for i in range(len(columns)) if i - 1 not in joined and i not in unused]
+    body = [[_text(row[i], row[i + 1] if i in joined else None) for i in kept] for row in rows]
+    return [[columns[i] for i in kept], *body]
+
+
+def _worded(header: Sequence[str]) -> list[bool]:
+    return [i == 0 or name == "verdict" for i, name in enumerate(header)]
+
+
+class Table(str):
+    """A table that is also its own text. The first column names the rows."""
+
+    __slots__ = ("columns", "notes", "rows", "shown")
+    columns: tuple[str, ...]
+    rows: tuple[tuple[Any, ...], ...]
+    notes: tuple[str, ...]
+    shown: list[list[str]]  # the header and the rows, as text
+
+    def __new__(
+        cls, columns: Sequence[str], rows: Sequence[Sequence[Any]], notes: Sequence[str] = ()
+    ) -> Self:
+        cells = _shown(columns, rows)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        sides = [str.ljust if words else str.rjust for words in _worded(cells[0])]
+        lines = [
+            "  ".join(pad(x, n) for pad, x, n in zip(sides, row, widths, strict=True)).rstrip()
+            for row in cells
+        ]
+        table = super().__new__(cls, "\n".join([*lines, *([""] if notes else []), *notes]))
+        table.columns, table.rows = tuple(columns), tuple(map(tuple, rows))
+        table.notes, table.shown = tuple(notes), cells
+        return table
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.columns, self.rows, self.notes
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    @property
+    def worded(self) -> list[bool]:
+        """Which of the shown columns hold words, and so are set to the left."""
+        return _worded(self.shown[0])
+
+    def cell(self, row: str, column: str) -> Any:
+        """The unrounded value in the first row of this name."""
+        return next(r for r in self.rows if r[0] == row)[self.columns.index(column)]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The unrounded values as a pandas DataFrame, indexed by the first column."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self.rows), columns=list(self.columns)).set_index(self.columns[0])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, values: Sequence[Any]) -> str:
+            styles = (' style="text-align: left"' if words else "" for words in self.worded)
+            pairs = zip(styles, map(html.escape, values), strict=True)
+            cells = (f"<{tag}{style}>{value}</{tag}>" for style, value in pairs)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        body = "".join(line("td", row) for row in self.shown[1:])
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return (
+            f"<table><thead>{line('th', self.shown[0])}</thead><tbody>{body}</tbody></table>{notes}"
+        )
+
+
+class Summarised:
+    """A result that prints as its `summary()`, and shows as that table in a notebook."""
+
+    def summary(self) -> Table:
+        """The result as a table."""
+        raise NotImplementedError
+
+    @property
+    def _single(self) -> bool:
+        """Whether there is a summary, which a batch or a traced result lacks."""
+        return True
+
+    def __repr__(self) -> str:
+        return str(self.summary()) if self._single else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._single else None

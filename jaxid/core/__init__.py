@@ -1,1 +1,0 @@
-"""Data, parameters, optimisation and results. It knows no model family."""

@@ -1,0 +1,1 @@
+"""Records of measurements, with their times, dates and names."""

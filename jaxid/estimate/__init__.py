@@ -1,0 +1,1 @@
+"""Estimators for any model, their uncertainty, and the fit that they return."""

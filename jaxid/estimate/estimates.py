@@ -1,0 +1,141 @@
+"""The numbers of a fit."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxid.base.arrays import array_module, is_traced, on_device, on_host
+from jaxid.base.errors import InputError
+from jaxid.base.node import Node
+from jaxid.base.status import Status
+from jaxid.estimate.derived import Derived, Interval
+from jaxid.estimate.history import History
+from jaxid.estimate.uncertainty import Uncertainty
+from jaxid.model.interface import Method, Model
+
+
+class Estimates(Node):
+    """What a method found, and what follows from that alone. `Fit` describes the fields."""
+
+    model: Model
+    method: Method = eqx.field(static=True)
+    estimates: Float[Array, " k"]
+    uncertainty: Uncertainty
+    loglik: Float[Array, ""]
+    n_obs: Int[Array, ""]
+    history: History
+    status_code: Int[Array, ""]
+    on_bound: Bool[Array, " k"]
+    distance: Float[Array, ""]
+    dof: Int[Array, ""]
+    dt: Float[Array, ""]
+    checksum: Float[Array, ""]  # of the measurements
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the free parameters, in the order of `estimates` and `cov`."""
+        return self.model.space.names
+
+    @property
+    def params(self) -> PyTree:
+        """The estimates as plain arrays, arranged like the model's parameters."""
+        return self.model.space.tree(self.estimates)
+
+    @property
+    def cov(self) -> Float[Array, "k k"]:
+        """The covariance of the free parameters, `(k, k)`; NaN where the data do not tell."""
+        xp = array_module(self.uncertainty)
+        covariance, _, scale, undetermined = map(xp.asarray, self.uncertainty)
+        unknown = undetermined | (scale == 0)
+        return on_device(
+            xp.where(unknown[..., :, None] | unknown[..., None, :], np.nan, covariance)
+        )
+
+    @property
+    def errors(self) -> Float[Array, " k"]:
+        """The standard errors of `estimates`, `(k,)`."""
+        return on_host(lambda xp, cov: xp.sqrt(xp.abs(xp.diagonal(cov, 0, -2, -1))), self.cov)
+
+    @property
+    def stderr(self) -> PyTree:
+        """Standard errors, arranged like `params`. A fixed parameter's is 0."""
+        return self.model.space.tree(self.errors, fixed=0.0)
+
+    @property
+    def loglik_error(self) -> Float[Array, ""]:
+        """The Monte Carlo standard error of `loglik`, which is 0 unless particles estimated it."""
+        return self.history.loglik_error
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        """−2 loglik + 2k."""
+        return on_host(lambda _, loglik, k: 2 * k - 2 * loglik, self.loglik, self.dof)
+
+    @property
+    def bic(self) -> Float[Array, ""]:
+        """−2 loglik + k log(n_obs)."""
+        parts = self.loglik, self.dof, self.n_obs
+        return on_host(lambda xp, loglik, k, n: k * xp.log(n) - 2 * loglik, *parts)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the fit converged and the data determine every parameter."""
+        return on_host(lambda _, code: code == Status.CONVERGED.value, self.status_code)
+
+    @property
+    def status(self) -> str | np.ndarray | Int[Array, "..."]:
+        """How the fit ended, as a word; an array of them for a batch; `status_code` under `jit`."""
+        if is_traced(self.status_code):
+            return self.status_code
+        words = np.array([status.name.lower() for status in Status])[np.asarray(self.status_code)]
+        return words if words.ndim else str(words)
+
+    def confint(self, level: float = 0.95) -> Interval:
+        """Confidence intervals, cut off at the bounds and arranged like `params`.
+
+        They are normal, or Student's where a regression estimated its variance or dispersion.
+        """
+        space = self.model.space
+        ends = Derived(self.estimates, self.errors, dof=self.history.error_dof).confint(level)
+        bounds = space.free(space.lower), space.free(space.upper)
+        cut = (on_host(lambda xp, *given: xp.clip(*given), end, *bounds) for end in ends)
+        return Interval(*map(space.tree, cut))
+
+    def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
+        """`function(params)`, any pytree of arrays, with its standard errors.
+
+        The error is finite whenever the data determine the result, even if they do not
+        determine the parameters in it.
+        """
+        derive = partial(_derive, function)
+        for _ in range(np.ndim(self.loglik)):
+            derive = jax.vmap(derive)  # type: ignore[assignment]
+        return jax.jit(derive)(self)
+
+    def require_single(self, name: str) -> None:
+        """Raise `InputError` if this is a batch, on behalf of the operation `name`."""
+        if np.ndim(self.loglik):
+            raise InputError(
+                f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
+                "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
+            )
+
+
+def _derive(function: Callable[[PyTree], PyTree], fit: Estimates) -> Derived:
+    def flat(free: Float[Array, " k"]) -> tuple[Array, PyTree]:
+        value = jax.tree.map(lambda x: jnp.asarray(x, float), function(fit.model.space.tree(free)))
+        return ravel_pytree(value)[0], value
+
+    jacobian, value = jax.jacfwd(flat, has_aux=True)(fit.estimates)
+    return Derived(
+        value, ravel_pytree(value)[1](fit.uncertainty.stderr(jacobian)), dof=fit.history.error_dof
+    )

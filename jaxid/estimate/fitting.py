@@ -1,0 +1,90 @@
+"""`fit`: the checks and warnings around a compiled estimator."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxid.base.arrays import is_traced
+from jaxid.base.errors import FitWarning, InputError
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.data.records import DataLike, Records, as_list
+from jaxid.estimate.result import Fit
+from jaxid.estimate.wrapper import rewrapped
+from jaxid.model.interface import Method, Model
+
+
+def fit(
+    model: Model,
+    data: DataLike | Records,
+    method: Method | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Fit:
+    """Estimate a model's parameters from one record or a list of them.
+
+    It works inside `jit`, `vmap` and `lax.map`, and a second fit of similar length compiles
+    nothing. Bad input raises `InputError`. A numerical failure does not raise: the fit is not
+    `ok`, its `message` says why, and outside `jit` there is a `FitWarning`.
+
+    Args:
+        model: The model, with its starting values.
+        data: A `Data`, or a list of records of one system.
+        method: How to estimate. Each model has a default.
+        key: A JAX random key, for methods that use randomness.
+    """
+    method = chosen_method(model, method)
+    records = model.records(data)
+    model = model.shaped_for(records)
+    if not model.space.names:
+        raise InputError("The model has no free parameter. To evaluate it, use model.loglik.")
+    model.check_data(records)
+    method.check_data(model, records)
+    key = None if key is None else require_key(key)
+    traced = is_traced((model, records, key))
+    padded = model.padded(records) if method.ignores_padding and not traced else records
+    with method.running(traced) as ready:
+        result = _estimate(ready, model, padded, key)
+
+    if not is_traced(result.status_code) and int(result.status_code) != Status.CONVERGED:
+        if int(result.n_obs) == 0:
+            raise InputError("Every output value is missing, so there is nothing to fit.")
+        if int(result.status_code) == Status.NON_FINITE_START:
+            model.check(result.model.params, records)
+        warnings.warn(result.message, FitWarning, stacklevel=2)
+    elif not is_traced(result.status_code) and result.model._opening_warning():
+        warnings.warn(result.message, FitWarning, stacklevel=2)
+    if isinstance(data, Records):
+        return result
+    return result.named_like(as_list(data)[0])
+
+
+def chosen_method(model: Model, method: Method | None) -> Method:
+    """The method, or the model's default; raises `InputError` if either is not one."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be a jaxid model such as jid.LinearModel, not {type(model).__name__}."
+        )
+    method = model.default_method() if method is None else method
+    if not isinstance(method, Method):
+        raise InputError(f"method must be one such as jid.MaximumLikelihood(), not {method!r}.")
+    return method
+
+
+def require_key(key: Any) -> PRNGKeyArray:
+    """`key` as a typed JAX key; raises `InputError` if it is not a key."""
+    dtype, shape = getattr(key, "dtype", int), getattr(key, "shape", None)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == jnp.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimate(method: Method, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+    result = method.fitted(model, records, key)
+    return replaced(result, model=rewrapped(model, result.model))

@@ -1,0 +1,124 @@
+"""Methods that minimise a loss, and assess the minimum."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxid.base.errors import require_choice
+from jaxid.data.records import Records
+from jaxid.estimate.assessment import Covariance, assess_minimum, fit_at_minimum
+from jaxid.estimate.openings import best_opening
+from jaxid.estimate.result import Fit
+from jaxid.model.interface import Method, Model
+from jaxid.model.shaping import start_and_bounds
+from jaxid.model.transient import Errors, is_none, without_transients
+from jaxid.numerics.information import Residuals
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.objective import Minimum, Objective
+from jaxid.optimise.search import Search
+
+# A search can drift back to a form that the model does not prefer, so restarts need a limit.
+_MOST_SEARCHES = 3
+
+
+@dataclass(frozen=True)
+class Minimiser(Search, Method):
+    """A method that is defined by its objective."""
+
+    covariance: Covariance = field(default="information", kw_only=True)
+
+    ignores_padding = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("covariance", self.covariance, ("information", "hessian", "sandwich"))
+
+    @abc.abstractmethod
+    def objective(self, model: Model, records: Records) -> Objective:
+        """The loss, as a function of the free parameters."""
+
+    def likelihood(
+        self, model: Model, records: Records, found: Minimum
+    ) -> tuple[Float[Array, ""], int]:
+        """The log-likelihood to report, and how many parameters it has besides the model's."""
+        return -found.value, 0
+
+    def constrained(self, model: Model, records: Records) -> Objective:
+        """The objective, which is infinite where the model does not admit the parameters."""
+        objective = self.objective(model, records)
+        return objective._replace(loss=Partial(_admitted_loss, model, objective))
+
+    def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+        def search(objective: Objective, model: Model, start: Vector) -> Minimum:
+            bounds = start_and_bounds(model)[1]
+            minimise = partial(self.minimise, objective, bounds=bounds, key=key)
+            return _preferred_minimum(minimise, model, start)
+
+        openings = model._openings(records, self._simulates)
+        if openings is None:
+            found = search(self.constrained(model, records), model, start_and_bounds(model)[0])
+        else:
+            objective = partial(self.constrained, records=records)
+            errors = partial(self._residuals_at, records=records)
+            model, found = best_opening(openings, objective, search, errors)
+        return self.assessed(model, records, found)
+
+    @property
+    def _simulates(self) -> bool:
+        """Whether the loss is of a simulation's errors."""
+        return False
+
+    def _residuals_at(self, model: Model, free: Vector, records: Records) -> list[Residuals]:
+        """The errors behind the loss, from each record's best first state."""
+        errors = partial(model._innovations, model.space.tree(free))
+        return self._without_transients(errors, model, records)
+
+    def _without_transients(
+        self, errors: Errors, model: Model, records: Records
+    ) -> list[Residuals]:
+        count = model._estimated_states(records, self._simulates)
+        size = 0 if is_none(count) else model._state_size(records, self._simulates) or 0
+        return without_transients(errors, records, size, count)
+
+    def assessed(self, model: Model, records: Records, found: Minimum) -> Fit:
+        """The fit at this minimum, with its uncertainty and status."""
+        loss = self.objective(model, records).loss if self.covariance == "hessian" else None
+        assessment = assess_minimum(model, found, self.covariance, loss)
+        likelihood = self.likelihood(model, records, found)
+        return fit_at_minimum(self, model, records, found, assessment, likelihood)
+
+
+def _admitted_loss(model: Model, objective: Objective, free: Vector) -> Float[Array, ""]:
+    return jnp.where(model.admissible(model.space.tree(free)), objective.loss(free), jnp.inf)
+
+
+class _Restart(NamedTuple):
+    searches: Int[Array, ""]
+    start: Vector  # of the next
+    minimum: Minimum
+
+
+def _preferred_minimum(search: Callable[[Vector], Minimum], model: Model, start: Vector) -> Minimum:
+    """Search again while the minimum has an equivalent that the model prefers."""
+    if not model.redundancy:
+        return search(start)
+    search = jax.jit(search)
+
+    def again(state: _Restart) -> _Restart:
+        minimum = search(state.start)
+        return _Restart(state.searches + 1, model.preferred(minimum.x), minimum)
+
+    def going(state: _Restart) -> Bool[Array, ""]:
+        moved = jnp.any(state.start != state.minimum.x)
+        return (state.searches == 0) | ((state.searches < _MOST_SEARCHES) & moved)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, start))
+    return lax.while_loop(going, again, _Restart(jnp.array(0), start, blank)).minimum

@@ -1,0 +1,141 @@
+"""The system that a linear model gives each record, and the state in which that begins."""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxid.base.node import replaced
+from jaxid.data.measurements import Data
+from jaxid.data.records import (
+    Record,
+    Records,
+)
+from jaxid.linear import likelihood
+from jaxid.linear.assembly import Assembled, Form, assemble
+from jaxid.linear.matrices import Matrices, conform
+from jaxid.model.first_state import Openings
+from jaxid.model.interface import Model
+from jaxid.model.params import ParameterSpace
+from jaxid.model.transient import Count
+from jaxid.numerics.information import Residuals
+
+
+class LinearBase(Model):
+    """The fields of a `LinearModel`, which describes them."""
+
+    function: Callable[[PyTree], Matrices] = eqx.field(static=True)
+    space: ParameterSpace
+    form: Form = eqx.field(static=True)
+    # A fit's choices: so many states a record are estimated, and the first input held before it.
+    _estimated: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    _held: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the matrices describe continuous time."""
+        return self.form.continuous
+
+    @property
+    def discrete(self) -> bool:
+        return not self.form.continuous
+
+    def map_systems(
+        self, function: Callable[[Assembled, Record], PyTree], params: PyTree, records: Records
+    ) -> list[PyTree]:
+        """Apply `function` to the sampled system of every record, as `Records.map` does."""
+        raw = self.function(params)
+
+        def of_record(record: Record) -> PyTree:
+            matrices = conform(raw, *records.channels, record, records.count)
+            data, delayed = record.data, matrices.delay is not None
+            before = self._input_before(data) if delayed or "steady" in self.form.initial else None
+            if delayed and data._state is not None and data.input_before is None:
+                before = data._state[len(data._state) - data.u.shape[1] :] + (
+                    0 if before is None else before
+                )
+            return function(assemble(matrices, record, self.form, before), record)
+
+        return records.map(of_record)
+
+    def _input_before(self, data: Data) -> Float[Array, " nu"] | None:
+        """What the data say that it was, or else what this model assumes. None stands for 0."""
+        if data.input_before is not None:
+            return data.input_before
+        assumed = None if self._held is None else self._held * data.u[0]
+        if "steady" in self.form.initial or self.form.initial == "estimate":
+            assumed = data.u[0]
+        if data._preceding is None:
+            return assumed
+        unknown = jnp.isnan(data._preceding)
+        return jnp.where(unknown, 0 if assumed is None else assumed, data._preceding)
+
+    def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
+        return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
+
+    def _state_size(self, records: Records, simulation: bool) -> int | None:
+        """The states, and then what any delayed inputs held before the record."""
+        size = _dimensions.eval_shape(self, records)
+        return size.order + size.delayed
+
+    def _estimated_states(self, records: Records, simulation: bool) -> Count:
+        if self.form.initial == "estimate":
+            return _dimensions.eval_shape(self, records).order
+        return 0 if self._estimated is None else self._estimated
+
+    @property
+    def _start_is_estimated(self) -> bool:
+        return self.form.initial == "estimate" or bool(self._estimated)
+
+    def _openings(self, records: Records, simulation: bool) -> Openings | None:
+        initial = self.form.initial
+        if initial == "estimate" or ("steady" in initial and "diffuse" in initial):
+            return None
+        order, delayed = astuple(_dimensions.eval_shape(self, records))
+        if "steady" in initial:
+            usual, other = (replaced(self, _estimated=jnp.array(count)) for count in (0, order))
+            return Openings(usual, other, order * records.count)
+        if not delayed:
+            return None
+        usual, other = (replaced(self, _held=jnp.array(held)) for held in (False, True))
+        differ = records.map(lambda r: usual._input_before(r.data) != other._input_before(r.data))
+        return Openings(usual, other, 0, jnp.any(jnp.concatenate(differ)))
+
+    def _opening_warning(self) -> str:
+        if self._held:
+            return (
+                "The data show that the first input had held before the record, so this fit takes "
+                'it so, and not as a step from 0. Give the data input_before="first", or the '
+                "values that held."
+            )
+        if "steady" in self.form.initial and self._estimated:
+            return (
+                "The data do not start in equilibrium, so this fit estimates the initial state. "
+                'Give the model initial="estimate"; or, if the input steps at the first row, give '
+                "the data their input_before."
+            )
+        return ""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Dimensions:
+    order: int
+    delayed: int  # inputs
+
+
+@jax.jit  # for its cache of traces
+def _dimensions(model: LinearBase, records: Records) -> _Dimensions:
+    raw, sizes = model.function(model.params), []
+
+    def measure(record: Record) -> None:
+        # With a state of its own, a record need not be one that the model has a start for.
+        started = record._replace(data=replaced(record.data, _state=jnp.zeros(0)))
+        m = conform(raw, *records.channels, started, records.count)
+        sizes.append(_Dimensions(m.C.shape[-1], 0 if m.delay is None else len(m.delay)))
+
+    records.map(measure)
+    return sizes[0]

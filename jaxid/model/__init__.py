@@ -1,0 +1,1 @@
+"""Parameters, and what a model family provides."""

@@ -1,0 +1,137 @@
+"""What the estimators of a nonlinear model need of it: its systems and their likelihoods."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxid.base import limits
+from jaxid.base.arrays import first_of, is_traced
+from jaxid.base.errors import InputError, require_count
+from jaxid.data.records import (
+    Record,
+    Records,
+)
+from jaxid.estimate.wrapper import unwrapped
+from jaxid.model.interface import Model
+from jaxid.model.params import ParameterSpace
+from jaxid.nonlinear import kalman
+from jaxid.nonlinear.filtering import Filter
+from jaxid.nonlinear.system import Functions, Row, System, Traits, rows_of, traits
+from jaxid.numerics.information import Residuals, Sensitivity, gaussian_loglik, gaussian_sensitivity
+from jaxid.optimise.coordinates import Vector
+
+
+class NonlinearBase(Model):
+    """The part of a `NonlinearModel` that knows no estimator."""
+
+    functions: Functions = eqx.field(static=True)
+    space: ParameterSpace
+
+    @property
+    def discrete(self) -> bool:
+        return not self.functions.timed
+
+    def sensitivity(self, free: Vector, records: Records) -> Sensitivity:
+        return gaussian_sensitivity(
+            lambda x: innovations(self, self.space.tree(x), records, kalman.extended), free
+        )
+
+    def check_data(self, records: Records) -> None:
+        super().check_data(records)
+        known = self.traits(records)
+        for stack in () if is_traced(records) else records.stacks:
+            y = np.asarray(stack.data.y)
+            if known.counts and (place := first_of(np.argwhere((y < 0) | (y % 1 > 0)))) is not None:
+                raise InputError(
+                    f"A Poisson count is whole and at least 0, but row {place[-2]} (from 0) has "
+                    f"{y[tuple(place)]:g}."
+                )
+            observed = ~np.isnan(y)
+            if not known.omits_channels and np.any(observed.any(axis=-1) != observed.all(axis=-1)):
+                raise InputError(
+                    "Some rows miss only some outputs, which one joint log_prob cannot leave out. "
+                    "Return a log_prob for each output, or mark the whole rows as missing."
+                )
+
+    def traits(self, records: Records) -> Traits:
+        """What the functions are like. Raises `InputError` if they do not suit the data."""
+        return _traits.eval_shape(self, records)[0]
+
+    def system_at(self, free: Vector) -> System:
+        """The three functions at these free parameters, `(k,)`."""
+        return System(self.functions, self.space.tree(free))
+
+    def map_systems(
+        self,
+        function: Callable[[System, Row, Any], PyTree],
+        params: PyTree,
+        records: Records,
+        key: PRNGKeyArray | None = None,
+    ) -> list[PyTree]:
+        """`function(system, rows, a key of the record's own)`, arranged as by `Records.map`."""
+
+        def of_record(record: Record) -> PyTree:
+            system, rows = System(self.functions, params, record.data._state), rows_of(record)
+            own = None if key is None else jax.random.fold_in(key, record.index)
+            traits(system, rows)
+            return function(system, rows, own)
+
+        return records.map(of_record)
+
+
+@jax.jit  # for its cache of traces
+def _traits(model: NonlinearBase, records: Records) -> list[Traits]:
+    return model.map_systems(lambda system, rows, _: traits(system, rows), model.params, records)
+
+
+def innovations(
+    model: NonlinearBase, params: PyTree, records: Records, how: kalman.Approximation
+) -> list[Residuals]:
+    def of_record(system: System, rows: Row, _: None) -> Residuals:
+        if not traits(system, rows).gaussian:
+            raise InputError(
+                "A Kalman filter's likelihood needs three Normal distributions. Use particles: "
+                "pass key=jax.random.key(0), and fit with jid.ParticleEM."
+            )
+        return kalman.filter_pass(system, rows, how)[1]
+
+    return model.map_systems(of_record, params, records)
+
+
+def kalman_loglik(
+    model: NonlinearBase, params: PyTree, records: Records, how: kalman.Approximation
+) -> Float[Array, ""]:
+    return gaussian_loglik(innovations(model, params, records, how))
+
+
+def particle_loglik(
+    model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, particles: int
+) -> Float[Array, ""]:
+    def of_record(system: System, rows: Row, key: PRNGKeyArray) -> Array:
+        return jnp.sum(Filter(particles).run(system, rows, key, lambda step: step.loglik))
+
+    return jnp.sum(jnp.concatenate(model.map_systems(of_record, params, records, key)))
+
+
+def require_nonlinear(model: Model, user: str) -> NonlinearBase:
+    model = unwrapped(model)
+    if not isinstance(model, NonlinearBase):
+        raise InputError(f"{user} needs a jid.NonlinearModel, not {type(model).__name__}.")
+    return model
+
+
+def require_particles(value: Any, records: Records, stored: int, pairs: bool = False) -> int:
+    """A number of particles, of which each keeps `stored` numbers a row, and perhaps all pairs."""
+    count = limits.require_at_most(
+        "particles", require_count("particles", value, 2), limits.PARTICLES
+    )
+    rows = sum(stack.data.t.size for stack in records.stacks)
+    numbers = count * (stored * rows + records.count * (6 + 2 * count * pairs))
+    remedy = "Use fewer particles" + (', or smoother="mcmc".' if pairs else ".")
+    limits.require_memory(f"Running {count:,} particles over {rows:,} rows", 8 * numbers, remedy)
+    return count

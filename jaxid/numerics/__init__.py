@@ -1,0 +1,1 @@
+"""Small matrices, LAPACK calls, the fused kernel, random numbers and tolerances."""

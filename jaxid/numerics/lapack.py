@@ -1,0 +1,28 @@
+"""LAPACK calls that `vmap` takes one at a time on a CPU.
+
+JAX 0.10 shares a batched call among its threads, and the thread that made the call waits for them.
+When every thread makes such a call at once, as in a study, none is left and the process hangs.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jaxid.numerics.kernel import one_kernel
+
+
+@one_kernel
+def eigh(a: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The ascending eigenvalues and the eigenvectors of a symmetric matrix."""
+    return jnp.linalg.eigh(a)
+
+
+@one_kernel
+def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
+    """a⁻¹ b."""
+    return jnp.linalg.solve(a, b)
+
+
+@one_kernel
+def triangle(a: Float[Array, "rows k"]) -> Float[Array, "k k"]:
+    """R of the QR factorisation of a matrix with no fewer rows than columns."""
+    return jnp.linalg.qr(a, mode="r")

@@ -1,0 +1,1 @@
+"""The objective, the solvers and their driver. None knows of models."""

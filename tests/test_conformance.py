@@ -1,0 +1,77 @@
+"""Every family, the manual's own, and wrappers of them, on simulated data."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxid as jid
+from jaxid import extend
+from tests.conformance import Case, conform
+from tests.manual import DOCS, definitions
+
+manual = definitions(DOCS / "architecture.md")
+random, ROWS = np.random.default_rng(0), 200
+U, T = np.sign(random.normal(size=ROWS)), np.cumsum(random.uniform(0.2, 1, ROWS))
+EVEN, UNEVEN = jid.Data(np.zeros(ROWS), U), jid.Data(np.zeros(ROWS), U, T)
+DOSES = jid.Data(np.zeros(ROWS), np.arange(ROWS) % 8 / 2, inputs="dose")
+POSITIVE = jid.Param(1.0, lower=0)
+
+
+def lag(p):
+    return jid.Matrices(-p["rate"], p["gain"], 1.0, Q=0.2, R=p["noise"], P0=0.2)
+
+
+linear = Case(
+    jid.LinearModel(lag, {"rate": POSITIVE, "gain": 1.0, "noise": POSITIVE}),
+    {"rate": 0.6, "gain": 2.0, "noise": 0.3},
+    UNEVEN,
+)
+black_box = {"A": 0.7, "B": 1.0, "C": 1.0, "K": 0.4, "L": 0.5}
+black_box = {name: np.full((1, 1), x) for name, x in black_box.items()} | {"input_rms": np.ones(1)}
+nonlinear = jid.NonlinearModel(
+    lambda p: jid.Normal(0.0, var=1.0),
+    lambda p, x, u, t: jid.Normal(p["a"] * jnp.tanh(x) + u, var=0.05),
+    lambda p, x, u, t: jid.Normal(x, var=p["noise"]),
+    {"a": 0.3, "noise": POSITIVE},
+)
+box_jenkins = {"b": [1.0], "c": [0.3], "d": [-0.6], "f": [-0.7], "variance": 0.2}
+line = jid.Regression(
+    lambda p, x: p["a"] + p["b"] * x["dose"], {"a": 1.0, "b": 1.0}, "gaussian", variance=0.5
+)
+relaxation = Case(
+    manual.Relaxation(level=15.0),
+    {"rate": 0.5, "level": 20.0, "variance": 4.0},
+    jid.Data(np.zeros(ROWS), t=T),
+)
+CASES = {
+    "linear": linear,
+    "state_space": Case(jid.StateSpace(1), black_box, EVEN),
+    "arx": Case(jid.ARX(1, 1), {"a": [-0.7], "b": [1.0], "variance": 0.2}, EVEN, takes_gaps=False),
+    "box_jenkins": Case(jid.BJ(1, 1, 1, 1), box_jenkins, EVEN, takes_gaps=False),
+    "arima": Case(jid.ARIMA(1, 1, 0), {"ar": [0.6], "variance": 2.0}, jid.Data(np.zeros(ROWS))),
+    "nonlinear": Case(nonlinear, {"a": 0.8, "noise": 0.2}, EVEN, jid.ExtendedKalman()),
+    "counts": Case(jid.Curve("exponential"), {"scale": 80.0, "rate": 0.7}, DOSES),
+    "least_squares": Case(line, {"a": 3.0, "b": -2.0}, DOSES, shares_noise=True),
+    "manual": relaxation,
+}
+CASES |= {
+    f"wrapped_{name}": replace(CASES[name], model=extend.Wrapper(CASES[name].model))
+    for name in ("linear", "box_jenkins", "least_squares")
+}
+half_life = {"half_life": POSITIVE, "level": 15.0, "variance": POSITIVE}
+CASES["half_life"] = replace(
+    relaxation,
+    model=manual.HalfLife(manual.Relaxation(), half_life),
+    truth={"half_life": 1.4, "level": 20.0, "variance": 4.0},
+)
+QUICK = ("arx", "manual")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
+def test_conformance(name, tmp_path):
+    conform(CASES[name], tmp_path)
