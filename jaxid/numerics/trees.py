@@ -1,8 +1,7 @@
 """Selecting among pytrees of traced values."""
 
 from collections.abc import Callable
-from operator import itemgetter
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,16 @@ def choose(condition: ArrayLike, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+class _Pending(NamedTuple, Generic[T]):
+    needed: Array
+    value: T
+
+
 def rarely(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if it is `needed`. Unlike a cond, a batch skips it if no member needs it."""
 
-    def once(state: tuple[Array, T]) -> tuple[Array, T]:
-        _, value = state
-        return jnp.array(False), change(value)
+    def once(state: _Pending[T]) -> _Pending[T]:
+        return _Pending(jnp.array(False), change(state.value))
 
-    _, value = lax.while_loop(itemgetter(0), once, (jnp.asarray(needed), value))
-    return value
+    start = _Pending(jnp.asarray(needed), value)
+    return lax.while_loop(lambda state: state.needed, once, start).value

@@ -33,6 +33,8 @@ _STIFFNESS = 1e8
 
 
 class Bounds(NamedTuple):
+    """Of the free parameters, each `(k,)`. One that is absent is infinite."""
+
     lower: Vector
     upper: Vector
 
