@@ -32,6 +32,7 @@ own_nonlinear = jid.NonlinearModel(
     lambda p, x, u, t: jid.Normal(x, var=0.1),
     {"a": 0.3},
 )
+own_wrapper = jid.extend.Wrapper(jid.ARX(1, 2))
 CURVE = jid.Curve("exponential", separate={"scale": "lab"})
 
 
@@ -65,6 +66,7 @@ KINDS = {
     ),
     "curve": (lambda: jid.fit(CURVE, COUNTS), COUNTS, None),
     "regression": (lambda: jid.fit(own_regression, COUNTS), COUNTS, own_regression),
+    "wrapper": (lambda: jid.fit(own_wrapper, SERIES), SERIES, own_wrapper),
     "study": (
         lambda: jid.monte_carlo(
             trial, 4, checkpoint=FOLDER / str(FORMAT) / "checkpoint", truth={"rate": 1.0}
