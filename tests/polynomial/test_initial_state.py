@@ -126,9 +126,10 @@ def test_the_recursive_method_says_when_it_meets_a_lasting_transient():
 
 def test_an_estimated_state_follows_exact_data_through_delays_and_an_offset():
     u = np.random.default_rng(0).normal(size=(400, 2)) + np.array([50, -3])
-    paths = lfilter([0, 0, 0, 0, 1, 0.5], [1, -0.9], u[:, 0]) + lfilter([2], [1, 0.4, 0.3], u[:, 1])
-    data = jid.Data(lfilter([1], [1, -0.5], paths + 7)[300:], u[300:])
-    params = {"a": [-0.5], "b": [[1, 0.5], [2]], "f": [[-0.9], [0.4, 0.3]], "offset": 7}
+    paths = lfilter([0, 0, 0, 0, 1, 0.5], [1, -0.5], u[:, 0]) + lfilter([2], [1, 0.4, 0.3], u[:, 1])
+    data = jid.Data(lfilter([1], [1, -0.9], paths + 7)[300:], u[300:])
+    # The start gives A the slowest pole. Were that in F, the search could end at a second maximum.
+    params = {"a": [-0.9], "b": [[1, 0.5], [2]], "f": [[-0.5], [0.4, 0.3]], "offset": 7}
     model = jid.Polynomial(1, [2, 1], nf=[1, 2], nk=[4, 0], offset=True)
     fit = jid.fit(model, data)
     assert_allclose(np.concatenate(fit.params["f"]), np.concatenate(params["f"]), atol=1e-8)
