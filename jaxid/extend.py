@@ -1,9 +1,11 @@
 """What a new model family or estimator needs. docs/architecture.md shows one of each."""
 
+from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.base.stored import storable
+from jaxid.data.evenness import require_even
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import Record, Records, with_samples
 from jaxid.estimate.assessment import assess_minimum, fit_at, fit_at_minimum
@@ -22,6 +24,7 @@ from jaxid.numerics.information import (
     gaussian_loglik,
     gaussian_sensitivity,
     or_impossible,
+    score_sensitivity,
 )
 from jaxid.optimise.coordinates import Bounds
 from jaxid.optimise.driver import Solver, python_loop
@@ -53,14 +56,17 @@ __all__ = [
     "fit_at_minimum",
     "gaussian_loglik",
     "gaussian_sensitivity",
+    "is_traced",
     "minimum_at",
     "or_impossible",
     "python_loop",
     "replaced",
     "require_choice",
     "require_count",
+    "require_even",
     "require_key",
     "residuals_of",
+    "score_sensitivity",
     "start_and_bounds",
     "storable",
     "with_samples",

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from scipy.signal import lfilter
 
@@ -67,7 +68,10 @@ def test_a_wrapper_keeps_the_initial_state_the_poles_and_the_responses():
     np.testing.assert_allclose(jid.poles(fit).value, jid.poles(plain).value, rtol=1e-7)
     steps = [jid.step_response(one, 20) for one in (fit, plain)]
     np.testing.assert_allclose(steps[0].stderr, steps[1].stderr, rtol=1e-4)
-    assert jid.validate(fit, PLANT).fit_percent[None] > 90
+    checks = [jid.validate(one, PLANT).checks for one in (fit, plain)]
+    assert [check.name for check in checks[0]] == [check.name for check in checks[1]]
+    assert checks[0][-1].value == pytest.approx(checks[1][-1].value, rel=1e-5)
+    assert fit.summary().notes[0] == plain.summary().notes[0]
 
 
 def test_a_familys_own_estimator_sees_through_only_a_wrapper_that_changes_no_fit():
@@ -121,6 +125,8 @@ def test_a_fit_at_a_given_point():
     assert np.isnan(jid.fit(model, DATA, manual.Moments()).errors).all()
     with pytest.warns(jid.FitWarning, match="outside the bounds"):
         assert jid.fit(model, DATA, Given(-1.0)).status == "invalid_estimate"
+    with pytest.warns(jid.FitWarning, match="negative variance"):
+        jid.fit(model, DATA, Given(0.5, (1, -4, 9)))
     with pytest.raises(jid.InputError, match=r"need \(3, 3\)"):
         jid.fit(model, DATA, Given(0.5, (1, 4)))
 
@@ -178,3 +184,94 @@ def test_the_released_import_paths_lead_to_todays_things():
         module = importlib.import_module(f"jaxid.core.{path}")
         assert [name for name in names.split() if not hasattr(module, name)] == []
     assert jid.core.model.Model is jid.Model
+
+
+def test_a_solver_of_ones_own_reaches_the_maximum(fit):
+    own = jid.fit(manual.Relaxation(0.6, 19.0, 3.0), DATA, manual.Newton())
+    assert own.ok
+    np.testing.assert_allclose([own.estimates, own.errors], [fit.estimates, fit.errors], rtol=1e-5)
+
+
+class Counts(extend.Model):
+    """Poisson counts with a log-linear mean."""
+
+    space: extend.ParameterSpace
+
+    def __init__(self):
+        self.space = extend.ParameterSpace({"a": 0.0, "b": 0.0})
+
+    def terms(self, p, data):
+        y, mean = jnp.nan_to_num(data.y), jnp.exp(p["a"] + p["b"] * data.u)
+        return jnp.where(self.counted(data), jax.scipy.stats.poisson.logpmf(y, mean), 0)
+
+    def counted(self, data):
+        return data.observed
+
+    def loglik(self, params, data):
+        return sum(map(jnp.sum, self.records(data).map(lambda r: self.terms(params, r.data))))
+
+    def sensitivity(self, free, records):
+        def log_densities(x):
+            return records.map(lambda r: self.terms(self.space.tree(x), r.data))
+
+        return extend.score_sensitivity(log_densities, free)
+
+    def default_method(self):
+        return jid.MaximumLikelihood(covariance="hessian")
+
+    simulate = sample = None
+
+
+class Forgetful(Counts):
+    def counted(self, data):
+        return True
+
+
+@pytest.mark.parametrize("family", [Counts, Forgetful])
+def test_counts_agree_with_statsmodels_even_if_the_family_forgets_the_padding(family, tmp_path):
+    u = U[:150]
+    y = np.random.default_rng(2).poisson(np.exp(1 + 0.5 * u))
+    peer = sm.GLM(y, sm.add_constant(u), sm.families.Poisson()).fit()
+    fit, halves = (
+        jid.fit(family(), jid.Data(y, u)),
+        [jid.Data(y[:80], u[:80]), jid.Data(y[80:], u[80:])],
+    )
+    np.testing.assert_allclose([fit.estimates, fit.errors], [peer.params, peer.bse], rtol=1e-5)
+    assert fit.loglik == pytest.approx(peer.llf)
+    if family is Counts:
+        assert family().loglik_by_record(fit.params, halves).sum() == pytest.approx(peer.llf)
+        return
+    with pytest.raises(jid.InputError, match="Forgetful counts the rows that pad"):
+        jid.fit(family(), halves)
+    jid.save(fit, tmp_path / "fit.jaxid")
+    with pytest.warns(jid.FitWarning, match="made with Forgetful, but Counts"):
+        jid.load(tmp_path / "fit.jaxid", Counts())
+
+
+def test_a_wrappers_own_likelihood_is_never_left_out():
+    class Tempered(extend.Wrapper):
+        def loglik(self, params, data):
+            return self.inner.loglik(params, data) / 2
+
+        def sensitivity(self, free, records):
+            return jax.tree.map(lambda x: x / 2, self.inner.sensitivity(free, records))
+
+    model = Tempered(jid.ARX(1, 1))
+    with pytest.raises(jid.InputError, match="no prediction errors"):
+        jid.fit(model, PLANT, jid.PredictionError())
+    with pytest.raises(jid.InputError, match="loglik_by_record too"):
+        model.loglik_by_record({"a": [-0.9], "b": [1.0], "variance": 1.0}, [PLANT, PLANT])
+
+
+def test_a_method_that_is_not_frozen_gets_no_stale_answer():
+    class Loose(extend.Method):
+        def estimate(self, model, records, key):
+            return self.rate and extend.fit_at(self, model, records, TRUTH | vars(self), None)
+
+    method = Loose()
+    for rate in (0.5, 0.7):
+        method.rate = rate
+        assert jid.fit(manual.Relaxation(), DATA, method).params["rate"] == rate
+    method.rate = None
+    with pytest.raises(jid.InputError, match="must return a Fit"):
+        jid.fit(manual.Relaxation(), DATA, method)

@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """`fit.status` is a name from here in lower case. Only `CONVERGED` is ok."""
+    """`fit.status` is a name from here in lower case. Only `CONVERGED` is ok.
+
+    A search that ends early has met its `ITERATION_LIMIT`, or has `STALLED`.
+    """
 
     CONVERGED = 0
     INSEPARABLE = 1
@@ -62,8 +65,8 @@ EXPLANATIONS = {
         "jid.MaximumLikelihood, which estimates the initial state."
     ),
     Status.INVALID_ESTIMATE: (
-        "The method's estimate is not finite, or is outside the bounds or the model's valid range. "
-        "Try jid.MaximumLikelihood."
+        "The method's estimate is not finite, is outside the bounds or the model's valid range, or "
+        "has a negative variance. Try jid.MaximumLikelihood."
     ),
     Status.TOO_NOISY: (
         "The particle likelihood is too noisy here to confirm a maximum or give standard errors. "

@@ -105,6 +105,10 @@ class Records(Node):
         stacks = (s._replace(data=_pad(s.data, rounded_length(len(s.data)))) for s in self.stacks)
         return replaced(self, stacks=tuple(stacks))
 
+    def _longer(self, rows: int) -> "Records":
+        stacks = (s._replace(data=_pad(s.data, len(s.data) + rows)) for s in self.stacks)
+        return replaced(self, stacks=tuple(stacks))
+
     @property
     def longest(self) -> int:
         """The rows of the longest record, rounded so that padding cannot change them."""

@@ -143,7 +143,7 @@ def fit_at(
         uncertainty = _given(jnp.full((k, k), jnp.nan) if covariance is None else covariance, k)
 
     valid = jnp.all((bounds.lower <= x) & (x <= bounds.upper)) & jnp.isfinite(loglik)
-    valid &= model.admissible(space.tree(x))
+    valid &= model.admissible(space.tree(x)) & ~jnp.any(jnp.diagonal(uncertainty.covariance) < 0)
     singular = jnp.round(jnp.trace(uncertainty.null)) > model.redundancy
     status = jnp.where(singular, Status.INSEPARABLE, Status.CONVERGED)
     states = records.count * model._estimated_states(records, False)

@@ -13,6 +13,7 @@ from jaxid.base.errors import FitWarning, InputError
 from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.data.records import DataLike, Records, as_list
+from jaxid.estimate.padding import padded_for
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import rewrapped
 from jaxid.model.interface import Method, Model
@@ -45,9 +46,9 @@ def fit(
     method.check_data(model, records)
     key = None if key is None else require_key(key)
     traced = is_traced((model, records, key))
-    padded = model.padded(records) if method.ignores_padding and not traced else records
+    padded = padded_for(model, method, records, traced)
     with method.running(traced) as ready:
-        result = _estimate(ready, model, padded, key)
+        result = _estimate(ready, _mutable_settings(ready), model, padded, key)
 
     if not is_traced(result.status_code) and int(result.status_code) != Status.CONVERGED:
         if int(result.n_obs) == 0:
@@ -84,7 +85,20 @@ def require_key(key: Any) -> PRNGKeyArray:
     raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
-@partial(jax.jit, static_argnums=0)
-def _estimate(method: Method, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
+def _mutable_settings(method: Method) -> str:
+    """What tells a method that is not frozen from its earlier self."""
+    frozen = getattr(vars(type(method)).get("__dataclass_params__"), "frozen", False)
+    return "" if frozen else repr(vars(method))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    method: Method, settings: str, model: Model, records: Records, key: PRNGKeyArray | None
+) -> Fit:
     result = method.fitted(model, records, key)
+    if not isinstance(result, Fit):
+        raise InputError(
+            f"{type(method).__name__}.estimate must return a Fit, not {type(result).__name__}. "
+            "jaxid.extend.fit_at makes one."
+        )
     return replaced(result, model=rewrapped(model, result.model))

@@ -48,7 +48,10 @@ class Minimiser(Search, Method):
     def likelihood(
         self, model: Model, records: Records, found: Minimum
     ) -> tuple[Float[Array, ""], int]:
-        """The log-likelihood to report, and how many parameters it has besides the model's."""
+        """The log-likelihood to report, and how many parameters it has besides the model's.
+
+        By default it is minus the loss, so a loss with a penalty must replace this.
+        """
         return -found.value, 0
 
     def constrained(self, model: Model, records: Records) -> Objective:

@@ -121,7 +121,10 @@ def profile(fit: Fit, data: DataLike, level: float = 0.95) -> Profile:
     """
     fit.require_single("profile")
     if not fit.method.maximises_likelihood or fit.model.redundancy:
-        raise InputError("A profile needs a maximum-likelihood fit with meaningful parameters.")
+        raise InputError(
+            "A profile needs a maximum-likelihood fit with meaningful parameters. A method of your "
+            "own says that it is one by its property maximises_likelihood."
+        )
     records, target = fit.model.records(fit._matched(data)), fit.history.profile_limit(level)
     loglik, (relative, absolute) = -_losses(fit, records, fit.estimates[None])[0], _SAME_LOGLIK
     if not np.isclose(loglik, fit.loglik, relative.share, absolute.share):

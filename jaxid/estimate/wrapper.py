@@ -16,6 +16,7 @@ from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, Records
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
+from jaxid.estimate.uncertainty import Uncertainty
 from jaxid.model.description import Check
 from jaxid.model.first_state import Openings
 from jaxid.model.interface import Method, Model
@@ -104,7 +105,10 @@ class Wrapper(Model):
 
     def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
         if self._replaces("loglik"):
-            return super()._record_logliks(params, records)
+            raise InputError(
+                f"{type(self).__name__} has a loglik of its own, so its terms are unknown. Give "
+                "it a loglik_by_record too."
+            )
         return self.inner._record_logliks(self._complete(params), records)
 
     @by_record
@@ -140,6 +144,8 @@ class Wrapper(Model):
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
     ) -> list[Residuals]:
+        if self._replaces("loglik"):  # the inner model's errors would leave the change out
+            return super().prediction_errors(params, records, horizons)
         return self.inner.prediction_errors(self._complete(params), records, horizons)
 
     # Shaping and compiling.
@@ -243,13 +249,28 @@ class Wrapper(Model):
     def _expected(self, params: PyTree, records: Records, simulation: bool) -> list[Prediction]:
         return self.inner._expected(self._complete(params), records, simulation)
 
-    # The description. What speaks of the inner parameters holds only if they are the fitted ones.
+    # The description.
+
+    def _inner_fit(self, fit: Fit) -> Fit:
+        """The fit in the inner model's terms; without errors, unless the parameters are shared."""
+        if self._shared:
+            return replaced(fit, model=self.inner)
+        space = replaced(self.inner.space, start=self._inner_entries(fit.estimates))
+        k, model = len(space.names), replaced(self.inner, space=space)
+        nowhere = jnp.zeros(k, bool)
+        unknown = Uncertainty(jnp.full((k, k), jnp.nan), jnp.zeros((k, k)), jnp.zeros(k), nowhere)
+        estimates = space.free(space.start)
+        return replaced(
+            fit, model=model, estimates=estimates, uncertainty=unknown, on_bound=nowhere
+        )
 
     def equation(self, fit: Fit) -> list[str]:
-        return self.inner.equation(replaced(fit, model=self.inner)) if self._shared else []
+        return self.inner.equation(self._inner_fit(fit))
 
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
-        return self.inner.checks(replaced(fit, model=self.inner), records) if self._shared else []
+        # A regression's tests count its parameters, and a dynamic model's look at its roots.
+        suits = self._shared or self.dynamic
+        return self.inner.checks(self._inner_fit(fit), records) if suits else []
 
     def tested_parameters(self, input: int | None) -> int | None:
         return self.inner.tested_parameters(input) if self._shared else None

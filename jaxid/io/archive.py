@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 from dataclasses import replace
 from importlib.metadata import version
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxid.base import limits
 from jaxid.base.arrays import is_traced
-from jaxid.base.errors import InputError
+from jaxid.base.errors import FitWarning, InputError
 from jaxid.base.node import replaced
 from jaxid.base.stored import STORABLE
 from jaxid.estimate.result import Fit
@@ -177,5 +178,8 @@ def _with_code(stored: Model, given: Model) -> Model:
     layout = replace(given.like(stored).space.layout, free=stored.space.layout.free)
     space = replaced(stored.space, layout=layout)
     if isinstance(stored, ForeignModel):
+        if stored.name not in ("", type(given).__name__):
+            message = f"This fit was made with {stored.name}, but {type(given).__name__} was given."
+            warnings.warn(message, FitWarning, stacklevel=2)
         return replaced(given, space=space)
     return replaced(stored, space=space, **{name: getattr(given, name) for name in stored.code})

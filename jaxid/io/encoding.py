@@ -4,6 +4,7 @@ import dataclasses
 from collections import OrderedDict
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ class ForeignModel(Model):
     """What is left of a user's own kind of model: its parameters."""
 
     space: ParameterSpace
+    name: str = eqx.field(static=True, default="", kw_only=True)  # of the class
 
     def _absent(self, *args: Any, **named: Any) -> Any:
         Absent("the model's class").refuse()
@@ -92,9 +94,9 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         assert fields is not None
         return {"class": name, "fields": dict(zip(fields, each(fields.values()), strict=True))}
     if isinstance(value, Wrapper):
-        return encode(ForeignWrapper(value.space, value.inner), arrays)
+        return encode(ForeignWrapper(value.space, value.inner, name=name), arrays)
     if isinstance(value, Model):
-        return encode(ForeignModel(value.space), arrays)
+        return encode(ForeignModel(value.space, name=name), arrays)
     if isinstance(value, Method):
         return encode(ForeignMethod(name), arrays)
     # A user's own container of results is kept as a dict.

@@ -78,7 +78,7 @@ class Model(Compiling, SearchHints, FirstState, Description, Storage):
     ) -> Prediction | list[Prediction]:
         """The `Prediction`, `(rows, ny)`, from measurements at least `horizon` rows earlier."""
         if self.dynamic:
-            raise InputError(f"A {type(self).__name__} has no predict. Use simulate.")
+            raise InputError(f"{type(self).__name__} has no predict. Use simulate.")
         return self.simulate(params, data)
 
     @by_record
@@ -95,7 +95,7 @@ class Model(Compiling, SearchHints, FirstState, Description, Storage):
         By default it is `predict` on rows without measurements.
         """
         if not self.dynamic:
-            raise InputError(f"A {type(self).__name__} has no forecast. Use simulate.")
+            raise InputError(f"{type(self).__name__} has no forecast. Use simulate.")
         steps = require_count("steps", steps)
         longer = extended(data, steps, u, t, None, self.discrete)
         return last_rows(self.predict(params, longer), longer, steps)

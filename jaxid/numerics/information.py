@@ -69,6 +69,25 @@ def independent(terms: Float[Array, "k *rows"]) -> Float[Array, "k k"]:
     return _gram(terms.reshape(len(terms), -1))
 
 
+def score_sensitivity(
+    log_densities: Callable[[Float[Array, " k"]], Sequence[Array]], free: Float[Array, " k"]
+) -> Sensitivity:
+    """For any noise: I ≈ Σ s sᵀ over the scores s of the rows (Berndt, Hall, Hall & Hausman, 1974).
+
+    `log_densities` takes the free parameters, `(k,)`, and gives for each stack the log-density of
+    every row given those before it, with 0 for a row that is missing. This estimate of the
+    information steers a search well, and `covariance="hessian"` then gives steadier errors.
+    """
+
+    def along(direction: Float[Array, " k"]) -> Float[Array, " terms"]:
+        changes = jax.jvp(log_densities, (free,), (direction,))[1]
+        return jnp.concatenate([change.ravel() for change in changes])
+
+    scores = lax.map(along, jnp.eye(len(free)))
+    information = _gram(scores)
+    return Sensitivity(-jnp.sum(scores, axis=1), information, information)
+
+
 def gaussian_sensitivity(
     residuals: Callable[[Float[Array, " k"]], Sequence[Residuals]],
     free: Float[Array, " k"],

@@ -103,7 +103,11 @@ class Minimum(NamedTuple):
 def minimum_at(
     x: Vector, value: Float[Array, ""], local: Sensitivity, bounds: Bounds, otherwise: Status
 ) -> Minimum:
-    """A point from elsewhere. It has converged if a Newton step would hardly move it."""
+    """A point from elsewhere. It has converged if a Newton step would hardly move it.
+
+    `value` and `local` are the loss and its sensitivity at `x`. `otherwise` is the status of a
+    point that has not converged, such as `Status.ITERATION_LIMIT`.
+    """
     distance = newton(x, bounds, local).distance
     status = jnp.where(distance < NEAR_ENOUGH, Status.CONVERGED, otherwise)
     status = jnp.where(jnp.isfinite(value), status, Status.NON_FINITE_START)

@@ -97,7 +97,8 @@ def validate(
     horizon = require_count("horizon", horizon)
     records, estimated = judged(fit, data, False, initial)
     if not fit.model.dynamic:
-        return Validation(tuple(fit.model.checks(fit, records)), {}, ())
+        untested = Check("residuals", None, None, "Not tested: the model has no checks of its own.")
+        return Validation(tuple(fit.model.checks(fit, records) or [untested]), {}, ())
     predictions: dict[int | None, list[Prediction]] = {horizon: fit.predict(records, horizon)}
     if records[0].inputs:
         simulated = judged(fit, data, True, initial)
