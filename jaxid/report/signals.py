@@ -1,5 +1,6 @@
 """Plots of series, correlations and spectra. `time_unit`, such as "s", labels their axes."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ from jaxid.signals.description import Description
 from jaxid.signals.spectra import CrossSpectrum, Spectrum
 from jaxid.signals.transfer import TransferFunction
 from jaxid.signals.validation import Validation
+
+_HALF_WIDTH = 42  # the characters of a title above one of two panels
 
 
 def data(data: DataLike, *, ax: Any = None) -> Figure:
@@ -199,5 +202,5 @@ def validation(result: Validation, *, ax: Any = None) -> Figure:
     figure, axes = panels(len(shown), ax, columns=2, height=1.9)
     for panel, (title, lags, scores) in zip(axes, shown, strict=True):
         stems(panel, lags, scores, Z95)
-        label(panel, "lag", "correlation / its sd", title)
+        label(panel, "lag", "correlation / its sd", textwrap.fill(title, _HALF_WIDTH))
     return figure
