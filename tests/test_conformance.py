@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -75,3 +76,13 @@ QUICK = ("arx", "manual")
 )
 def test_conformance(name, tmp_path):
     conform(CASES[name], tmp_path)
+
+
+def test_particles_give_each_records_likelihood():
+    case, key = CASES["nonlinear"], jax.random.key(1)
+    model, data = case.model, case.sample(jax.random.key(0))
+    records = [data[:10], data[:60], data[100:150]]
+    terms = model.loglik_by_record(case.truth, records, key)
+    assert terms.sum() == pytest.approx(float(model.loglik(case.truth, records, key)))
+    # The state is known well, so the extended Kalman filter is nearly exact.
+    np.testing.assert_allclose(terms, model.loglik_by_record(case.truth, records), atol=1)

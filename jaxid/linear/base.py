@@ -10,10 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.node import replaced
 from jaxid.data.measurements import Data
-from jaxid.data.records import (
-    Record,
-    Records,
-)
+from jaxid.data.records import Record, Records
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, conform

@@ -11,7 +11,6 @@ class Storage(Node):
     # The fields that hold a user's own functions, which a saved file lacks; and those that a
     # model must share with a saved one to supply them.
     code: ClassVar[tuple[str, ...]] = ()
-
     settings: ClassVar[tuple[str, ...]] = ()
 
     def like(self, stored: "Storage") -> Self:

@@ -12,10 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxid.base import limits
 from jaxid.base.arrays import first_of, is_traced
 from jaxid.base.errors import InputError, require_count
-from jaxid.data.records import (
-    Record,
-    Records,
-)
+from jaxid.data.records import Record, Records
 from jaxid.estimate.wrapper import unwrapped
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
@@ -109,13 +106,19 @@ def kalman_loglik(
     return gaussian_loglik(innovations(model, params, records, how))
 
 
-def particle_loglik(
+def particle_logliks(
     model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, particles: int
-) -> Float[Array, ""]:
+) -> list[Float[Array, " members"]]:
     def of_record(system: System, rows: Row, key: PRNGKeyArray) -> Array:
         return jnp.sum(Filter(particles).run(system, rows, key, lambda step: step.loglik))
 
-    return jnp.sum(jnp.concatenate(model.map_systems(of_record, params, records, key)))
+    return model.map_systems(of_record, params, records, key)
+
+
+def particle_loglik(
+    model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, particles: int
+) -> Float[Array, ""]:
+    return jnp.sum(jnp.concatenate(particle_logliks(model, params, records, key, particles)))
 
 
 def require_nonlinear(model: Model, user: str) -> NonlinearBase:

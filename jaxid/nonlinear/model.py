@@ -11,19 +11,18 @@ from jaxid.base.stored import storable
 from jaxid.data.measurements import Data, Numbers
 from jaxid.data.overloads import by_record
 from jaxid.data.prediction import Prediction
-from jaxid.data.records import (
-    DataLike,
-    Records,
-    as_records,
-    extended,
-    last_rows,
-    with_samples,
-)
+from jaxid.data.records import DataLike, Records, as_records, extended, last_rows, with_samples
 from jaxid.estimate.fitting import require_key
 from jaxid.model.interface import Method
 from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman, prediction
-from jaxid.nonlinear.base import NonlinearBase, kalman_loglik, particle_loglik, require_particles
+from jaxid.nonlinear.base import (
+    NonlinearBase,
+    kalman_loglik,
+    particle_loglik,
+    particle_logliks,
+    require_particles,
+)
 from jaxid.nonlinear.distributions import Distribution
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.system import Functions, Row, System
@@ -78,6 +77,22 @@ class NonlinearModel(NonlinearBase):
         self.check_data(records)
         count = require_particles(particles, records, stored=0)
         return self.evaluate(particle_loglik, params, records, require_key(key), particles=count)
+
+    def loglik_by_record(
+        self,
+        params: PyTree,
+        data: DataLike | Records,
+        key: PRNGKeyArray | None = None,
+        particles: int = 1000,
+    ) -> Float[Array, " records"]:
+        """Each record's own term of `loglik`, `(records,)`, in the order of the data."""
+        if key is None:
+            return super().loglik_by_record(params, data)
+        records = as_records(data)
+        self.check_data(records)
+        count = require_particles(particles, records, stored=0)
+        terms = self.evaluate(particle_logliks, params, records, require_key(key), particles=count)
+        return records._in_order(terms)
 
     @by_record
     def simulate(

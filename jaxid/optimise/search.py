@@ -12,11 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.base.status import Status
-from jaxid.optimise.coordinates import (
-    Bounds,
-    Vector,
-    scatter,
-)
+from jaxid.optimise.coordinates import Bounds, Vector, scatter
 from jaxid.optimise.objective import NEAR_ENOUGH, Minimum, Objective
 from jaxid.optimise.rounds import Problem, Rounds
 
