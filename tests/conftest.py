@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from contextlib import contextmanager
@@ -20,6 +21,24 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def free_programs(above):
+    """Compiled programs hold memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > above:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    free_programs(above=25_000)
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_test():
+    free_programs(above=50_000)
 
 
 @pytest.fixture(scope="session")
