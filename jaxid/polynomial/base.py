@@ -78,7 +78,7 @@ class PolynomialBase(Model):
         start["variance"] = jnp.maximum(start["variance"], self.space.lower[-1])
         excused = partial(_cost_of_margin, usual, records) if s.nc and not simulation else None
         noise_alone = not (simulation or any(s.nf))  # C's state is a few earlier errors
-        other = other.starting_at(start)
+        other = replaced(other, space=other.space.starting_at(start))  # within the same bounds
         return Openings(usual, other, extra * records.count, extra > 0, noise_alone, excused)
 
     def _innovations(self, params: Params, records: Records) -> list[Residuals]:
