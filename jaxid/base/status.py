@@ -1,6 +1,7 @@
 """How a fit ended."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 
 class Status(IntEnum):
@@ -24,52 +25,61 @@ class Status(IntEnum):
     INVALID_ESTIMATE = 12
 
 
+class Explanation(NamedTuple):
+    """A method or a model that cannot take the remedy gives its own."""
+
+    cause: str
+    remedy: str
+
+
 EXPLANATIONS = {
-    Status.ITERATION_LIMIT: (
-        "The optimiser reached its iteration limit{distance}. Raise max_iterations, or start "
-        "nearer."
+    Status.ITERATION_LIMIT: Explanation(
+        "The optimiser reached its iteration limit{distance}.",
+        "Raise max_iterations, or start nearer.",
     ),
-    Status.STALLED: (
-        "The optimiser stalled{distance}. A parameter may be running to the edge of its valid "
-        "range, as a variance runs to 0: give it a bound with jid.Param. Otherwise try other "
-        "starting values, or several starts."
+    Status.STALLED: Explanation(
+        "The optimiser stalled{distance}.",
+        "A parameter may be running to the edge of its valid range, as a variance runs to 0: give "
+        "it a bound with jid.Param. Otherwise try other starting values, or more starts.",
     ),
-    Status.NON_FINITE_START: (
-        "The loss or its gradient is not finite at the starting values. Look for a division by "
-        "zero, a measurement without variance or an unstable system, and start elsewhere."
+    Status.NON_FINITE_START: Explanation(
+        "The loss or its gradient is not finite at the starting values.",
+        "Look for a division by zero, a measurement without variance or an unstable system, and "
+        "start elsewhere.",
     ),
-    Status.NOT_A_MINIMUM: (
-        "The Hessian is not positive definite, so this point is not a minimum. Try other "
-        "starting values, or several starts."
+    Status.NOT_A_MINIMUM: Explanation(
+        "The Hessian is not positive definite, so this point is not a minimum.",
+        "Try other starting values, or more starts.",
     ),
-    Status.NO_DENSITY: (
+    Status.NO_DENSITY: Explanation(
         "A state has no noise. Backward smoothing needs a transition density, and a process noise "
-        "of 0 is a fixed point of EM; so is an estimated first state without variance. Start "
-        "every variance above 0, or use a method without EM, such as jid.ExtendedKalman."
+        "of 0 is a fixed point of EM; so is an estimated first state without variance.",
+        "Start every variance above 0, or use a method without EM, such as jid.ExtendedKalman.",
     ),
-    Status.NO_PARTICLE: (
-        "No particle can explain some row, so the likelihood is 0. jid.particle_filter names the "
-        "row. Check that reading, or start with wider noise."
+    Status.NO_PARTICLE: Explanation(
+        "No particle can explain some row, so the likelihood is 0.",
+        "jid.particle_filter names the row. Check that reading, or start with wider noise.",
     ),
-    Status.EM_UNFINISHED: (
-        "EM had not converged{distance}. It crawls when the process noise is small. Raise "
-        "iterations, start from these estimates, or use refine=True."
+    Status.EM_UNFINISHED: Explanation(
+        "EM had not converged{distance}. It crawls when the process noise is small.",
+        "Raise iterations, start from these estimates, or use refine=True.",
     ),
-    Status.NO_FINITE_ESTIMATE: (
+    Status.NO_FINITE_ESTIMATE: Explanation(
         "No finite estimate exists: the fit improves for ever as it drives the expected values of "
-        "some zero counts to 0. Fix a parameter, use a simpler curve, or add conditions that "
-        "give counts."
+        "some zero counts to 0.",
+        "Fix a parameter, use a simpler curve, or add conditions that give counts.",
     ),
-    Status.NOT_AT_REST: (
-        "The data begin with a long transient, which biases the recursive estimates. Use "
-        "jid.MaximumLikelihood, which estimates the initial state."
+    Status.NOT_AT_REST: Explanation(
+        "The data begin with a long transient, which biases the recursive estimates.",
+        "Use jid.MaximumLikelihood, which estimates the initial state.",
     ),
-    Status.INVALID_ESTIMATE: (
+    Status.INVALID_ESTIMATE: Explanation(
         "The method's estimate is not finite, is outside the bounds or the model's valid range, or "
-        "has a negative variance. Try jid.MaximumLikelihood."
+        "has a negative variance.",
+        "Try jid.MaximumLikelihood.",
     ),
-    Status.TOO_NOISY: (
-        "The particle likelihood is too noisy here to confirm a maximum or give standard errors. "
-        "Use more particles, bound the variances, and look for outliers with jid.particle_filter."
+    Status.TOO_NOISY: Explanation(
+        "The particle likelihood is too noisy here to confirm a maximum or give standard errors.",
+        "Use more particles, bound the variances, and look for outliers with jid.particle_filter.",
     ),
 }

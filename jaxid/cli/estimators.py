@@ -57,7 +57,7 @@ _METHOD_KEYS = {
     "prediction_error": (*_SEARCH, "horizon", "criterion", "loss"),
     "recursive": ("forgetting", "initial_forgetting", "decay", "passes", "tolerance"),
     "particle_em": ("particles", "iterations", "smoother", "refine", "stop", "averaging", "m_step"),
-    "scoring": ("criterion", "dispersion", "max_iterations", "tolerance"),
+    "scoring": ("criterion", "dispersion", "starts", "max_iterations", "tolerance"),
     "exact_em": ("iterations", "tolerance"),
     **dict.fromkeys(
         ("extended_kalman", "unscented_kalman", "output_error"), (*_SEARCH, "covariance")
@@ -134,7 +134,7 @@ class MethodSection(Section):
     kind: Literal[*METHODS] | None = None  # type: ignore[valid-type]
     optimizer: Literal["lbfgs", "nelder_mead", "adam"] = "lbfgs"
     learning_rate: Positive | None = None
-    starts: Count = 1
+    starts: Count | None = None
     max_iterations: Count | None = None
     tolerance: Positive | None = None
     covariance: Literal["information", "hessian", "sandwich"] | None = None

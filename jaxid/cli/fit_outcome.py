@@ -17,6 +17,7 @@ from jaxid.estimate.profile import profile
 from jaxid.estimate.result import Fit
 from jaxid.estimate.summary import summarise
 from jaxid.model.params import leaf_name
+from jaxid.optimise.multistart import Starts
 from jaxid.regression.scoring import Scatter
 from jaxid.report import fit_report, series
 from jaxid.signals.recipe import Preparation
@@ -42,6 +43,7 @@ def fit_outcome(
         "params": _with_errors(fitted.params, fitted.stderr),
         "derived": {} if derived is None else _with_errors(derived.value, derived.stderr),
         **{name: getattr(fitted, name) for name in _FIGURES},
+        "starts": None if fitted.starts is None else _starts(fitted.starts, fitted.names),
         "preparation": fit_report.removed(done),
         "validation": {},
         "initial": {},
@@ -83,6 +85,14 @@ def fit_outcome(
     doubts = not all(found.ok for found in validations)
     ok = bool(fitted.ok)
     return Outcome(ok, verdict, summary, result, arrays, sections, tables, saved, doubts)
+
+
+def _starts(starts: Starts, names: tuple[str, ...]) -> dict[str, Any]:
+    counts = {"tried": starts.tried, "reached": starts.reached}
+    if np.isinf(starts.rival_gap):
+        return counts
+    rival = dict(zip(names, np.asarray(starts.rival), strict=True))
+    return counts | {"rival": rival, "rival_gap": starts.rival_gap}
 
 
 def _with_errors(values: Any, errors: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Standard errors and a status at a given point, and the `Fit` that holds them."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -13,9 +14,11 @@ from jaxid.data.records import Records
 from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import (
+    InBasis,
     Uncertainty,
     assess,
     magnitudes,
+    resolved,
     with_curvature,
     with_variability,
 )
@@ -23,13 +26,17 @@ from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.numerics.small import symmetric
 from jaxid.numerics.tolerances import Rounding
+from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector, blocked, unit_scale
-from jaxid.optimise.objective import Loss, Minimum
+from jaxid.optimise.objective import NEAR_ENOUGH, Loss, Minimum, rounding
 
 Covariance = Literal["information", "hessian", "sandwich"]
 
 # An estimate is on its bound once no more than this share of the way from its start is left.
 _ARRIVED = Rounding(1e-8)
+
+# The move onto a bound may change the loss by so much, which no printed digit shows.
+_SAME_LOSS = Rounding(5e-7)
 
 # The step of the Hessian's differences, in standard errors. Rounding spoils a shorter one.
 _HESSIAN_STEP = Rounding(1e-4)
@@ -38,16 +45,25 @@ _HESSIAN_STEP = Rounding(1e-4)
 class Assessment(NamedTuple):
     """A minimum as a fit reports it."""
 
-    estimates: Vector  # exactly on any bound that they reached
+    estimates: Vector  # exactly on any bound that they reached, if the model exists there
     uncertainty: Uncertainty
     status: Int[Array, ""]
     on_bound: Bool[Array, " k"]
+    root: Float[Array, "k k"] | None = None  # of an ill-conditioned covariance; otherwise 0
 
 
 def assess_minimum(
-    model: Model, minimum: Minimum, covariance: Covariance = "information", loss: Loss | None = None
+    model: Model,
+    minimum: Minimum,
+    covariance: Covariance = "information",
+    loss: Loss | None = None,
+    in_basis: InBasis | None = None,
 ) -> Assessment:
-    """The uncertainty and the status where a search ended. The "hessian" is that of `loss`."""
+    """The uncertainty and the status where a search ended.
+
+    Given the `loss`, an estimate moves onto its bound only if that stays the same there. The
+    "hessian" needs it. `in_basis` allows a second look at information that seems singular.
+    """
     (start, bounds), x, local = start_and_bounds(model), minimum.x, minimum.local
     converged = minimum.status == Status.CONVERGED
     nearer = jnp.where(bounds.nearest(x)[1] > 0, *bounds)
@@ -56,11 +72,12 @@ def assess_minimum(
     flat = unit_scale(local.information)
     arrived &= (flat == 0) | (flat > jnp.abs(start - nearer))
     on_bound = converged & (arrived | blocked(x, bounds, local))
+    estimates = jnp.where(on_bound, nearer, x)
+    if loss is not None and model._takes_bounds:
+        estimates = rarely(on_bound.any(), partial(_if_as_good, loss, minimum), estimates)
 
-    uncertainty, positive = (
-        assess(local.information, magnitudes(start, x), on_bound),
-        jnp.array(True),
-    )
+    uncertainty = assess(local.information, magnitudes(start, x), on_bound)
+    positive, root = jnp.array(True), None
     if covariance == "sandwich":
         uncertainty = with_variability(uncertainty, local.variability)
     elif covariance == "hessian":
@@ -68,6 +85,16 @@ def assess_minimum(
         steps = jnp.minimum(_HESSIAN_STEP.share * uncertainty.scale, bounds.nearest(x)[0] / 2)
         hessian = _observed_hessian(loss, x, steps)
         uncertainty, positive = with_curvature(uncertainty, hessian, on_bound)
+        # Where the information is singular, it overstates the distance that is left.
+        left = jnp.sqrt(local.gradient @ uncertainty.covariance @ local.gradient)
+        there = positive & ~uncertainty.undetermined.any() & (left < NEAR_ENOUGH)
+        there &= ~converged & jnp.isfinite(minimum.value)
+        status = jnp.where(there, Status.CONVERGED.value, minimum.status)
+        minimum = minimum._replace(status=status)
+    if in_basis is not None:
+        needed, sandwich = converged & ~on_bound.any(), covariance == "sandwich"
+        uncertainty, root = resolved(uncertainty, local.information, x, in_basis, needed, sandwich)
+        positive |= jnp.any(root != 0)
 
     nullity = jnp.round(jnp.trace(uncertainty.null))
     singular = uncertainty.undetermined.any() & (nullity > model.redundancy)
@@ -77,7 +104,13 @@ def assess_minimum(
     uncertainty = uncertainty._replace(
         covariance=jnp.where(usable, uncertainty.covariance, jnp.nan)
     )
-    return Assessment(jnp.where(on_bound, nearer, x), uncertainty, status, on_bound)
+    return Assessment(estimates, uncertainty, status, on_bound, root)
+
+
+def _if_as_good(loss: Loss, minimum: Minimum, on_bounds: Vector) -> Vector:
+    """A model need not exist on its bound, as one with −1 / τ does not at τ = 0."""
+    same = jnp.abs(loss(on_bounds) - minimum.value) < _SAME_LOSS.share + rounding(minimum.value)
+    return jnp.where(same, on_bounds, minimum.x)
 
 
 def fit_at_minimum(
@@ -93,7 +126,12 @@ def fit_at_minimum(
     By default the loss is −log L, and the errors come from its information. Otherwise
     `likelihood` is the one to report, and how many parameters it has besides the model's.
     """
-    estimates, uncertainty, status, on_bound = assessment or assess_minimum(model, minimum)
+
+    def loss(free: Vector) -> Float[Array, ""]:
+        return -model.loglik(model.space.tree(free), records)
+
+    assessment = assessment or assess_minimum(model, minimum, loss=loss)
+    estimates, uncertainty, status, on_bound, root = assessment
     loglik, implied = likelihood or (-minimum.value, 0)
     # Each estimated state takes up one error, which the variance of the noise then lacks.
     states = records.count * model._estimated_states(records, False)
@@ -110,6 +148,7 @@ def fit_at_minimum(
         on_bound=on_bound,
         distance=minimum.distance,
         dof=jnp.array(len(estimates) - model.redundancy + implied + states),
+        _root=None if root is None else jnp.sqrt(inflation) * root,
     )
 
 
@@ -132,8 +171,7 @@ def fit_at(
             Or None, which gives NaN for the errors.
     """
     space, (start, bounds) = model.space, start_and_bounds(model)
-    entries = [jnp.ravel(array) for array in space.layout.arrays(model.arranged(params))]
-    x = space.free(jnp.concatenate(entries))
+    x = space._vector(model.arranged(params))
     loglik, k = model.loglik(space.tree(x), records), len(x)
     if isinstance(covariance, str):
         require_choice("covariance", covariance, ("information",))

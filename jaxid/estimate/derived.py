@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxid.base.arrays import is_traced, on_host
+from jaxid.base.arrays import array_module, is_traced, on_host
 from jaxid.base.errors import InputError
 from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
@@ -69,10 +69,14 @@ class Derived(Summarised, eqx.Module):
     value: PyTree
     stderr: PyTree
     dof: Array | None = eqx.field(default=None, kw_only=True)  # of an estimated variance
+    # √(N / (N − k)), where `stderr` comes from a variance that is a sum of squares over N.
+    _widening: Array | None = eqx.field(default=None, kw_only=True)
 
     def confint(self, level: float = 0.95) -> Interval:
         """Confidence intervals, from the normal or Student's distribution."""
         z = quantile(level, self.dof)
+        if self._widening is not None:
+            z = z * array_module(self._widening).asarray(self._widening)
 
         def end(multiple: Any) -> PyTree:
             return jax.tree.map(lambda *x: on_host(_shifted, *x, multiple), self.value, self.stderr)

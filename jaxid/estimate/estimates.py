@@ -14,10 +14,12 @@ from jaxid.base.arrays import array_module, is_traced, on_device, on_host
 from jaxid.base.errors import InputError
 from jaxid.base.node import Node
 from jaxid.base.status import Status
-from jaxid.estimate.derived import Derived, Interval
+from jaxid.estimate.derived import Derived, Interval, quantile
+from jaxid.estimate.findings import Findings
 from jaxid.estimate.history import History
 from jaxid.estimate.uncertainty import Uncertainty
 from jaxid.model.interface import Method, Model
+from jaxid.optimise.multistart import Starts
 
 
 class Estimates(Node):
@@ -39,6 +41,10 @@ class Estimates(Node):
     outputs: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    starts: Starts | None = eqx.field(default=None, kw_only=True)
+    _findings: Findings | None = eqx.field(default=None, kw_only=True)
+    # Of an ill-conditioned covariance, in which a derived variance would cancel; otherwise 0.
+    _root: Float[Array, "k k"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -102,13 +108,26 @@ class Estimates(Node):
     def confint(self, level: float = 0.95) -> Interval:
         """Confidence intervals, cut off at the bounds and arranged like `params`.
 
-        They are normal, or Student's where a regression estimated its variance or dispersion.
+        They are normal, or Student's on N − k degrees of freedom where a variance was estimated.
         """
         space = self.model.space
-        ends = Derived(self.estimates, self.errors, dof=self.history.error_dof).confint(level)
+        ends = self._with_errors(self.estimates, self.errors).confint(level)
         bounds = space.free(space.lower), space.free(space.upper)
         cut = (on_host(lambda xp, *given: xp.clip(*given), end, *bounds) for end in ends)
         return Interval(*map(space.tree, cut))
+
+    def _with_errors(self, value: PyTree, stderr: PyTree) -> Derived:
+        if self._findings is None:
+            return Derived(value, stderr, dof=self.history.error_dof)
+        dof, widening = self._findings.residual_dof, self._findings.widening
+        return Derived(value, stderr, dof=dof, _widening=widening)
+
+    def _profile_limit(self, level: float) -> float:
+        """√(2 × the fall of the log-likelihood) at an interval's ends, as for a linear model."""
+        if self._findings is None or np.isinf(dof := float(self._findings.residual_dof)):
+            return self.history.profile_limit(level)
+        t = quantile(level, self._findings.residual_dof)
+        return float(np.sqrt(int(self.n_obs) * np.log1p(t**2 / dof)))
 
     def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
         """`function(params)`, any pytree of arrays, with its standard errors.
@@ -136,6 +155,8 @@ def _derive(function: Callable[[PyTree], PyTree], fit: Estimates) -> Derived:
         return ravel_pytree(value)[0], value
 
     jacobian, value = jax.jacfwd(flat, has_aux=True)(fit.estimates)
-    return Derived(
-        value, ravel_pytree(value)[1](fit.uncertainty.stderr(jacobian)), dof=fit.history.error_dof
-    )
+    errors = fit.uncertainty.stderr(jacobian)
+    if fit._root is not None:
+        precise = jnp.any(fit._root != 0) & ~jnp.isnan(errors)
+        errors = jnp.where(precise, jnp.linalg.norm(jacobian @ fit._root, axis=1), errors)
+    return fit._with_errors(value, ravel_pytree(value)[1](errors))

@@ -15,6 +15,7 @@ from jaxid.base.status import Status
 from jaxid.data.records import DataLike, Records, as_list
 from jaxid.estimate.padding import padded_for
 from jaxid.estimate.result import Fit
+from jaxid.estimate.review import reviewed
 from jaxid.estimate.wrapper import rewrapped
 from jaxid.model.interface import Method, Model
 
@@ -101,4 +102,4 @@ def _estimate(
             f"{type(method).__name__}.estimate must return a Fit, not {type(result).__name__}. "
             "jaxid.extend.fit_at makes one."
         )
-    return replaced(result, model=rewrapped(model, result.model))
+    return replaced(reviewed(result, records), model=rewrapped(model, result.model))

@@ -1,6 +1,7 @@
 """Maximum likelihood for any model that has a likelihood and an information matrix."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
@@ -8,10 +9,12 @@ from jaxtyping import Array, Float
 from jaxid.base.stored import storable
 from jaxid.data.records import Records
 from jaxid.estimate.minimiser import Minimiser
+from jaxid.estimate.uncertainty import InBasis
+from jaxid.model.first_state import innovation_sensitivity
 from jaxid.model.interface import Model
-from jaxid.numerics.information import Sensitivity
+from jaxid.numerics.information import Residuals, Sensitivity
 from jaxid.optimise.coordinates import Vector
-from jaxid.optimise.objective import Objective
+from jaxid.optimise.objective import Minimum, Objective
 
 
 @storable
@@ -21,8 +24,10 @@ class MaximumLikelihood(Minimiser):
 
     Args:
         optimizer: None for L-BFGS, any optax optimiser, or "nelder_mead". It works in scaled
-            coordinates, where the loss per observation has about unit curvature.
-        starts: How many starting points to try. The first is the model's own.
+            coordinates, where the loss per observation has about unit curvature. One that has
+            masks or weight decay sees the parameters as they are.
+        starts: How many starting points to try, of which the first is the model's own. By
+            default L-BFGS tries up to 16, and stops once they agree.
         max_iterations: The limit for each start: 1,000 for L-BFGS and 10,000 for the others.
         tolerance: Stop when the optimum is estimated to be this many standard errors away.
         covariance: Where standard errors come from: the "information" matrix, the observed
@@ -40,6 +45,23 @@ class MaximumLikelihood(Minimiser):
             n_obs=model.n_obs(records),
             redundancy=model.redundancy,
         )
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the loss is the model's own likelihood, which a subclass may have changed."""
+        return type(self).objective is MaximumLikelihood.objective
+
+    def _in_basis(self, model: Model, records: Records, found: Minimum) -> InBasis | None:
+        if not (self._is_plain and model._may_be_ill_conditioned):
+            return None
+        return partial(innovation_sensitivity, model, found.x, records)
+
+    def _output_errors(
+        self, model: Model, free: Vector, records: Records
+    ) -> list[Residuals] | None:
+        if not (self._is_plain and model._is_output_error):
+            return None
+        return self._residuals_at(model, free, records)
 
 
 def _loss(model: Model, records: Records, free: Vector) -> Float[Array, ""]:

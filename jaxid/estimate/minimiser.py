@@ -13,16 +13,23 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxid.base.errors import require_choice
+from jaxid.base.node import replaced
 from jaxid.data.records import Records
+from jaxid.estimate.as_written import AsWritten, habits
 from jaxid.estimate.assessment import Covariance, assess_minimum, fit_at_minimum
-from jaxid.estimate.openings import best_opening
+from jaxid.estimate.openings import ObjectiveOf, best_opening
 from jaxid.estimate.result import Fit
+from jaxid.estimate.uncertainty import InBasis
+from jaxid.model.first_state import Openings
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.model.transient import Errors, is_none, without_transients
 from jaxid.numerics.information import Residuals
 from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.incumbent import Incumbent
+from jaxid.optimise.multistart import Proposals, Tally
 from jaxid.optimise.objective import Minimum, Objective
+from jaxid.optimise.scattering import scattered
 from jaxid.optimise.search import Search
 
 # A search can drift back to a form that the model does not prefer, so restarts need a limit.
@@ -60,19 +67,39 @@ class Minimiser(Search, Method):
         return objective._replace(loss=Partial(_admitted_loss, model, objective))
 
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
-        def search(objective: Objective, model: Model, start: Vector) -> Minimum:
-            bounds = start_and_bounds(model)[1]
-            minimise = partial(self.minimise, objective, bounds=bounds, key=key)
+        if frozen := habits(self.optimizer, model.space).frozen:
+            model = model._with_space(model.space._fixing(frozen))
+        objective = partial(self.constrained, records=records)
+        openings = model._openings(records, self._simulates)
+        proposals = model._further_starts(records)
+        model, tally = self._best(model, records, objective, openings, proposals, key)
+        return replaced(self.assessed(model, records, tally.best), starts=tally.starts)
+
+    def _best(
+        self,
+        model: Model,
+        records: Records,
+        objective: ObjectiveOf,
+        openings: Openings | None,
+        proposals: Proposals | None,
+        key: PRNGKeyArray | None,
+    ) -> tuple[Model, Tally]:
+        """The lowest minimum from any start, with the model that says how the records begin."""
+        own, bounds = start_and_bounds(model)
+        plan = self._plan(proposals or scattered(own, bounds), objective(model), bounds, key)
+        expects = habits(self.optimizer, model.space)
+
+        def search(objective: Objective, model: Model, start: Vector, known: Incumbent) -> Minimum:
+            minimise = partial(self._minimise_from, objective, bounds, incumbent=known)
+            if not expects.any_coordinates:
+                solver = AsWritten(self.optimizer, self._limit, expects.decays)  # type: ignore[arg-type]
+                minimise = partial(solver.minimise, objective, model.space, bounds)
             return _preferred_minimum(minimise, model, start)
 
-        openings = model._openings(records, self._simulates)
         if openings is None:
-            found = search(self.constrained(model, records), model, start_and_bounds(model)[0])
-        else:
-            objective = partial(self.constrained, records=records)
-            errors = partial(self._residuals_at, records=records)
-            model, found = best_opening(openings, objective, search, errors)
-        return self.assessed(model, records, found)
+            return model, plan.run(partial(search, objective(model), model), own)
+        errors = partial(self._residuals_at, records=records)
+        return best_opening(openings, objective, search, errors, plan)
 
     @property
     def _simulates(self) -> bool:
@@ -91,10 +118,13 @@ class Minimiser(Search, Method):
         size = 0 if is_none(count) else model._state_size(records, self._simulates) or 0
         return without_transients(errors, records, size, count)
 
+    def _in_basis(self, model: Model, records: Records, found: Minimum) -> InBasis | None:
+        return None
+
     def assessed(self, model: Model, records: Records, found: Minimum) -> Fit:
         """The fit at this minimum, with its uncertainty and status."""
-        loss = self.objective(model, records).loss if self.covariance == "hessian" else None
-        assessment = assess_minimum(model, found, self.covariance, loss)
+        loss, in_basis = self.objective(model, records).loss, self._in_basis(model, records, found)
+        assessment = assess_minimum(model, found, self.covariance, loss, in_basis)
         likelihood = self.likelihood(model, records, found)
         return fit_at_minimum(self, model, records, found, assessment, likelihood)
 
@@ -111,7 +141,7 @@ class _Restart(NamedTuple):
 
 def _preferred_minimum(search: Callable[[Vector], Minimum], model: Model, start: Vector) -> Minimum:
     """Search again while the minimum has an equivalent that the model prefers."""
-    if not model.redundancy:
+    if not model._has_equivalents:
         return search(start)
     search = jax.jit(search)
 

@@ -1,7 +1,9 @@
 """Choosing between two accounts of how the records begin, by a likelihood-ratio test."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,15 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxid.base.status import Status
 from jaxid.model.first_state import Openings
 from jaxid.model.interface import Model
+from jaxid.model.shaping import start_and_bounds
 from jaxid.model.transient import Count
 from jaxid.numerics.information import Residuals, whitener
 from jaxid.numerics.small import matvec
 from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.incumbent import Incumbent
+from jaxid.optimise.multistart import Multistart, Tally
 from jaxid.optimise.objective import Minimum, Objective
 
 ObjectiveOf = Callable[[Model], Objective]
-Search = Callable[[Objective, Model, Vector], Minimum]  # from a start
+Search = Callable[[Objective, Model, Vector, Incumbent], Minimum]  # from a start
 ErrorsOf = Callable[[Model, Vector], list[Residuals]]
 
 # The share of records that begin as usual, and are taken not to. Missing a transient at this
@@ -37,14 +42,17 @@ _STRETCHES = 16
 
 
 class _Turn(IntEnum):
-    """The searches, in their order."""
+    """What comes next. All but the last two are searches."""
 
     USUAL = 0
     # The other model from its own start, if the two differ there. The usual estimates will not do
     # alone: they may have bent to absorb the difference.
     FROM_START = 1
     FROM_USUAL = 2  # the other model from the usual estimates, if a Newton step there is promising
-    DONE = 3
+    FURTHER = 3  # the favoured model from a further start
+    RECONSIDER = 4  # the model that is not favoured, from the better minimum that this gave
+    TEST = 5
+    DONE = 6
 
 
 class _Searched(NamedTuple):
@@ -52,6 +60,8 @@ class _Searched(NamedTuple):
     usual: Minimum
     other: Minimum
     other_at_usual: Float[Array, ""]  # the other's loss at the usual estimates
+    other_favoured: Bool[Array, ""]
+    tally: Tally  # of the favoured model
 
 
 def critical_value(extra: Count) -> Float[Array, ""]:
@@ -62,18 +72,11 @@ def critical_value(extra: Count) -> Float[Array, ""]:
 
 
 def best_opening(
-    openings: Openings, objective: ObjectiveOf, search: Search, errors: ErrorsOf
-) -> tuple[Model, Minimum]:
+    openings: Openings, objective: ObjectiveOf, search: Search, errors: ErrorsOf, plan: Multistart
+) -> tuple[Model, Tally]:
     """The usual model and its minimum, or the other's if the data clearly favour it."""
-    usual, other = openings.usual, openings.other
-    kept, rival = _minima(openings, objective, search)
-    gain = kept.value - rival.value
-    if openings.excused is not None:
-        gain -= openings.excused(kept.x)
-    if openings.only_precision:
-        gain = jnp.where(rival.status == Status.CONVERGED, gain, 0)
-    clear = favours_other(openings, kept.x, rival.x, gain, errors, objective(usual).n_obs)
-    return choose(clear, (other, rival), (usual, kept))
+    end = _Contest(openings, objective, search, errors, plan).run()
+    return choose(end.other_favoured, openings.other, openings.usual), end.tally
 
 
 def favours_other(
@@ -100,43 +103,102 @@ def favours_other(
     return lax.cond(2 * gain > needed, is_clear, lambda: jnp.array(False))
 
 
-def _minima(openings: Openings, objective: ObjectiveOf, search: Search) -> tuple[Minimum, Minimum]:
-    """Of both models. The searches are turns of one loop, so that they are compiled once."""
-    usual, other, needed = openings.usual, openings.other, critical_value(openings.extra)
-    starts = [model.space.free(model.space.start) for model in (usual, other)]
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """The searches of both models are turns of one loop, so that they are compiled once."""
 
-    @jax.jit
-    def minimum(model: Model, start: Vector, least_distance: Array) -> Minimum:
-        return search(objective(model)._replace(least_distance=least_distance), model, start)
+    openings: Openings
+    objective: ObjectiveOf
+    search: Search
+    errors: ErrorsOf
+    plan: Multistart
 
-    def loss(given: tuple[Array, Vector]) -> Float[Array, ""]:
-        return objective(choose(given[0], other, usual)).loss(given[1])
+    @property
+    def starts(self) -> list[Vector]:
+        return [start_and_bounds(model)[0] for model in self.openings[:2]]
 
-    def after_usual(state: _Searched, found: Minimum) -> _Searched:
-        points = jnp.array([False, True, True]), jnp.stack([starts[1], starts[1], found.x])
-        usual_at_start, other_at_start, other_at_usual = lax.map(loss, points)
-        visible = 2 * (usual_at_start - other_at_start) > needed
-        turn = jnp.where(visible, _Turn.FROM_START, _Turn.FROM_USUAL)
-        turn = jnp.where(openings.differ & jnp.isfinite(found.value), turn, _Turn.DONE)
-        return _Searched(turn, found, found, other_at_usual)
+    def run(self) -> _Searched:
+        @jax.jit
+        def minimum(is_other: Array, least: Array, start: Vector, incumbent: Incumbent) -> Minimum:
+            model = self._model(is_other)
+            objective = self.objective(model)._replace(least_distance=least)
+            return self.search(objective, model, start, incumbent)
 
-    def after_other(state: _Searched, found: Minimum) -> _Searched:
-        best = choose(found.value < state.other.value, found, state.other)
-        return state._replace(turn=state.turn + 1, other=best)
+        def take_turn(state: _Searched) -> _Searched:
+            turn, favoured, further = state.turn, state.other_favoured, state.turn == _Turn.FURTHER
+            is_other = jnp.array([False, True, True, favoured, ~favoured])[turn]
+            least = jnp.where(turn == _Turn.FROM_USUAL, self._promising_distance(state), 0)
+            best = state.tally.best
+            incumbent = choose(further, Incumbent.of(best), none)
+            search = partial(minimum, is_other, least)
+            found = self.plan.screened(search, self._start(state), incumbent, best)
+            kind = jnp.where(further, 2, jnp.minimum(turn, 1))
+            endings = self._after_usual, self._after_counterpart, self._after_further
+            state = lax.switch(kind, endings, state, found)
+            state = lax.cond(state.turn == _Turn.TEST, self._tested, lambda same: same, state)
+            finished = (state.turn == _Turn.FURTHER) & ~self.plan.going(state.tally)
+            return state._replace(turn=jnp.where(finished, _Turn.DONE.value, state.turn))
 
-    def take_turn(state: _Searched) -> _Searched:
+        zero, no, none = jnp.zeros(()), jnp.array(False), Incumbent.none(self.starts[0])
+        blank = Tally.blank(jax.eval_shape(minimum, no, zero, self.starts[0], none))
+        state = _Searched(jnp.array(_Turn.USUAL.value), blank.best, blank.best, zero, no, blank)
+        return lax.while_loop(lambda state: state.turn < _Turn.DONE, take_turn, state)
+
+    def _model(self, is_other: Bool[Array, ""]) -> Model:
+        return choose(is_other, self.openings.other, self.openings.usual)
+
+    def _start(self, state: _Searched) -> Vector:
+        best = state.tally.best.x
+        start = jnp.stack([*self.starts, state.usual.x, best, best])[state.turn]
+        if len(self.plan.normals) == 1:
+            return start
+        return lax.cond(
+            state.turn == _Turn.FURTHER, self.plan.next_start, lambda _: start, state.tally
+        )
+
+    def _promising_distance(self, state: _Searched) -> Float[Array, ""]:
+        needed = critical_value(self.openings.extra)
         goal = jnp.minimum(state.usual.value - needed / 2, state.other.value)
-        promising = jnp.sqrt(2 * jnp.fmax(state.other_at_usual - goal, 0) / _MARGIN)
-        start = jnp.stack([*starts, state.usual.x])[state.turn]
-        first, last = state.turn == _Turn.USUAL, state.turn == _Turn.FROM_USUAL
-        found = minimum(choose(first, usual, other), start, jnp.where(last, promising, 0))
-        return lax.cond(first, after_usual, after_other, state, found)
+        return jnp.sqrt(2 * jnp.fmax(state.other_at_usual - goal, 0) / _MARGIN)
 
-    zero = jnp.zeros(())
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(minimum, usual, starts[0], zero))
-    state = _Searched(jnp.array(_Turn.USUAL.value), blank, blank, zero)
-    state = lax.while_loop(lambda state: state.turn < _Turn.DONE, take_turn, state)
-    return state.usual, state.other
+    def _after_usual(self, state: _Searched, found: Minimum) -> _Searched:
+        def loss(given: tuple[Array, Vector]) -> Float[Array, ""]:
+            return self.objective(self._model(given[0])).loss(given[1])
+
+        start = self.starts[1]
+        points = jnp.array([False, True, True]), jnp.stack([start, start, found.x])
+        usual_at_start, other_at_start, other_at_usual = lax.map(loss, points)
+        visible = 2 * (usual_at_start - other_at_start) > critical_value(self.openings.extra)
+        turn = jnp.where(visible, _Turn.FROM_START, _Turn.FROM_USUAL)
+        turn = jnp.where(self.openings.differ & jnp.isfinite(found.value), turn, _Turn.TEST)
+        return state._replace(turn=turn, usual=found, other=found, other_at_usual=other_at_usual)
+
+    def _after_counterpart(self, state: _Searched, found: Minimum) -> _Searched:
+        of_usual = (state.turn == _Turn.RECONSIDER) & state.other_favoured
+        usual = choose(of_usual & (found.value < state.usual.value), found, state.usual)
+        other = choose(~of_usual & (found.value < state.other.value), found, state.other)
+        turn = jnp.where(state.turn == _Turn.FROM_START, _Turn.FROM_USUAL, _Turn.TEST)
+        return state._replace(turn=turn, usual=usual, other=other)
+
+    def _after_further(self, state: _Searched, found: Minimum) -> _Searched:
+        tally, wins = self.plan.after(state.tally, found)
+        minima = (state.usual, tally.best), (tally.best, state.other)
+        usual, other = choose(state.other_favoured, *minima)
+        turn = jnp.where(wins & self.openings.differ, _Turn.RECONSIDER, _Turn.FURTHER)
+        return state._replace(turn=turn, usual=usual, other=other, tally=tally)
+
+    def _tested(self, state: _Searched) -> _Searched:
+        openings, usual, other = self.openings, state.usual, state.other
+        gain = usual.value - other.value
+        if openings.excused is not None:
+            gain -= openings.excused(usual.x)
+        if openings.only_precision:
+            gain = jnp.where(other.status == Status.CONVERGED, gain, 0)
+        clear = favours_other(openings, usual.x, other.x, gain, self.errors, self.plan.n_obs)
+        changed = (state.tally.tried == 0) | (clear != state.other_favoured)
+        tally = choose(changed, state.tally.begun_at(choose(clear, other, usual)), state.tally)
+        turn = jnp.array(_Turn.FURTHER.value)
+        return state._replace(turn=turn, other_favoured=clear, tally=tally)
 
 
 def _colour(stacks: list[Float[Array, "2 records ... rows ny"]], n_obs: Array) -> Float[Array, ""]:

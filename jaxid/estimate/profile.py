@@ -125,7 +125,7 @@ def profile(fit: Fit, data: DataLike, level: float = 0.95) -> Profile:
             "A profile needs a maximum-likelihood fit with meaningful parameters. A method of your "
             "own says that it is one by its property maximises_likelihood."
         )
-    records, target = fit.model.records(fit._matched(data)), fit.history.profile_limit(level)
+    records, target = fit.model.records(fit._matched(data)), fit._profile_limit(level)
     loglik, (relative, absolute) = -_losses(fit, records, fit.estimates[None])[0], _SAME_LOGLIK
     if not np.isclose(loglik, fit.loglik, relative.share, absolute.share):
         raise InputError("The fit has another likelihood on these data. Give it its own data.")

@@ -20,7 +20,8 @@ from jaxid.data.overloads import like_data
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, Records, as_list, as_records
 from jaxid.estimate.estimates import Estimates
-from jaxid.estimate.summary import explain, summarise
+from jaxid.estimate.explanation import explain
+from jaxid.estimate.summary import summarise
 from jaxid.model.interface import Method, Model
 from jaxid.model.state_estimate import with_estimated_state
 from jaxid.numerics.tolerances import SAME_SPACING, checksum_slack
@@ -44,11 +45,13 @@ class Fit(Summarised, Estimates):
         outputs: The names of the output channels.
         inputs: The names of the input channels.
         units: Pairs of a channel's name, or "time", and its unit.
+        starts: How many were `tried` and `reached` the maximum, and any `rival` to it. It is None
+            for a method without a search.
     """
 
     @property
     def message(self) -> str | np.ndarray:
-        """The cause and remedy of a failure, and notes on bounds; an array of them for a batch."""
+        """The cause and remedy of a failure, and any doubts; an array of them for a batch."""
         if is_traced(self):
             raise InputError("A fit has no text inside jit or vmap. Return the fit, then read it.")
         known, shape = jax.device_get(self), np.shape(self.loglik)

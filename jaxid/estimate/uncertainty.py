@@ -1,5 +1,6 @@
 """The covariance of estimates, including what the data leave undetermined."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxid.base.stored import storable
 from jaxid.numerics import lapack
+from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.small import outer
 from jaxid.numerics.tolerances import Rounding
+from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector, unit_scale
 
 # The share of a direction that may lie in the null space through rounding alone.
@@ -22,8 +25,16 @@ _EIGENVALUE_ROUNDING = 5e3
 # A parameter that is this small beside its own standard error has only rounding for a derivative.
 _INERT = Rounding(1e-10)
 
-# The least curvature, with a unit diagonal, that differences of gradients tell from none.
-_ISOLATED = 1e-3
+# With a unit diagonal: the least curvature that shows a direction without information to be no
+# ridge, and the least that differences of gradients tell from none.
+_ISOLATED, _DEFINITE = 1e-3, Rounding(1e-8)
+
+# A second look at the information stretches its weakest directions as if they had this eigenvalue.
+# It then resolves those down to the second, whose root is still far above a Jacobian's rounding.
+_STRETCHED, _RESOLVED = Rounding(1e-12), Rounding(1e-20)
+
+# The information and variability along the columns of a basis.
+InBasis = Callable[[Float[Array, "k k"]], Sensitivity]
 
 
 @storable
@@ -77,6 +88,46 @@ def assess(
     return chosen._replace(undetermined=chosen.undetermined & ~(singular & on_bound))
 
 
+def resolved(
+    known: Uncertainty,
+    information: Float[Array, "k k"],
+    x: Vector,
+    in_basis: InBasis,
+    needed: Bool[Array, ""],
+    sandwich: bool = False,
+) -> tuple[Uncertainty, Float[Array, "k k"]]:
+    """The uncertainty if the information is only ill-conditioned, and a root of that covariance.
+
+    Forming JᵀJ loses half of J's digits. Along its own eigenvectors, stretched to like lengths, it
+    loses none. The root is 0 where `known` stands.
+    """
+
+    def root_of_covariance(root: Array) -> Array:
+        values, vectors = lapack.eigh(information * outer(known.scale, known.scale))
+        basis = vectors * outer(known.scale, jnp.maximum(values, _STRETCHED.share) ** -0.5)
+        _, stretched, variability = in_basis(basis)
+        values, vectors = lapack.eigh(stretched)
+        root = vectors / jnp.sqrt(jnp.abs(values))[None]
+        # An estimate that has merely run far along a ridge has errors beyond its own size.
+        length = jnp.linalg.norm((basis @ root) / known.scale[:, None])
+        regular = values[0] * _STRETCHED.share > _RESOLVED.share
+        regular &= length < jnp.linalg.norm(x / known.scale)
+        if sandwich:
+            values, vectors = lapack.eigh(root.T @ variability @ root)
+            root = root @ (vectors * jnp.sqrt(jnp.abs(values))[None])
+        return jnp.where(regular, basis @ root, 0)
+
+    needed &= known.undetermined.any() & jnp.all(known.scale > 0)
+    root = rarely(needed, root_of_covariance, jnp.zeros_like(information))
+    regular = jnp.any(root != 0)
+    return Uncertainty(
+        jnp.where(regular, root @ root.T, known.covariance),
+        jnp.where(regular, 0, known.null),
+        known.scale,
+        known.undetermined & ~regular,
+    ), root
+
+
 def with_curvature(
     known: Uncertainty, hessian: Float[Array, "k k"], on_bound: Bool[Array, " k"]
 ) -> tuple[Uncertainty, Bool[Array, ""]]:
@@ -87,7 +138,10 @@ def with_curvature(
     scale = jnp.where(on_bound, 0, known.scale)
     # The information can be singular at an isolated optimum, as at a moving average's unit root.
     inert = jnp.diag(1.0 * (scale == 0))
-    isolated = lapack.eigh(hessian * outer(scale, scale) + inert)[0][0] > _ISOLATED
+    scaled, identity = hessian * outer(scale, scale) + inert, jnp.eye(len(scale))
+    across = known.null @ scaled @ known.null + identity - known.null
+    least = jax.vmap(lapack.eigh)(jnp.stack([across, scaled]))[0][:, 0]
+    isolated = (least[0] > _ISOLATED) & (least[1] > _DEFINITE.share)
     known = known._replace(
         null=jnp.where(isolated, inert, known.null),
         undetermined=known.undetermined & ~(isolated & (scale > 0)),

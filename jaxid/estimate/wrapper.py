@@ -21,10 +21,12 @@ from jaxid.model.description import Check
 from jaxid.model.first_state import Openings
 from jaxid.model.interface import Method, Model
 from jaxid.model.params import ParameterSpace
+from jaxid.model.precision import InputTerms
 from jaxid.model.transient import Count
 from jaxid.numerics.information import Residuals, Sensitivity
 from jaxid.numerics.small import outer
 from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.multistart import Proposals
 
 # What a family's own estimator would not see, if a subclass replaced it.
 _FITTING = ("loglik", "sensitivity", "prediction_errors", "admissible", "n_obs", "inner_params")
@@ -148,12 +150,21 @@ class Wrapper(Model):
             return super().prediction_errors(params, records, horizons)
         return self.inner.prediction_errors(self._complete(params), records, horizons)
 
+    @property
+    def _has_prediction_errors(self) -> bool:
+        return self.inner._has_prediction_errors and not self._replaces("loglik")
+
     # Shaping and compiling.
 
     def starting_at(self, params: PyTree) -> Self:
         if self._shared:
             return self._around(self.inner.starting_at(params))
         return super().starting_at(params)
+
+    def _with_space(self, space: ParameterSpace) -> Self:
+        if self._shared:
+            return self._around(self.inner._with_space(space))
+        return super()._with_space(space)
 
     def arranged(self, params: PyTree) -> PyTree:
         return self.inner.arranged(params) if self._shared else params
@@ -209,6 +220,33 @@ class Wrapper(Model):
     def preferred(self, free: Vector) -> Vector:
         return self.inner.preferred(free) if self._shared else free
 
+    @property
+    def _has_equivalents(self) -> bool:
+        return self._shared and self.inner._has_equivalents
+
+    def _further_starts(self, records: Records) -> Proposals | None:
+        return self.inner._further_starts(records) if self._shared else None
+
+    @property
+    def _takes_bounds(self) -> bool:
+        return not self._shared or self.inner._takes_bounds
+
+    @property
+    def _may_be_ill_conditioned(self) -> bool:
+        return self.inner._may_be_ill_conditioned and not self._replaces("sensitivity")
+
+    # Precision.
+
+    def noise_variances(self, params: PyTree, records: Records) -> PyTree:
+        return self.inner.noise_variances(self._complete(params), records)
+
+    @property
+    def _is_output_error(self) -> bool:
+        return self.inner._is_output_error and not self._replaces("loglik")
+
+    def _input_terms(self, records: Records) -> InputTerms | None:
+        return self.inner._input_terms(records) if self._shared else None
+
     # The first state.
 
     def _state_size(self, records: Records, simulation: bool) -> int | None:
@@ -261,7 +299,7 @@ class Wrapper(Model):
         unknown = Uncertainty(jnp.full((k, k), jnp.nan), jnp.zeros((k, k)), jnp.zeros(k), nowhere)
         estimates = space.free(space.start)
         return replaced(
-            fit, model=model, estimates=estimates, uncertainty=unknown, on_bound=nowhere
+            fit, model=model, estimates=estimates, uncertainty=unknown, on_bound=nowhere, _root=None
         )
 
     def equation(self, fit: Fit) -> list[str]:

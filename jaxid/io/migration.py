@@ -32,7 +32,12 @@ _START_AT_REST = ("Polynomial", "ARX", "ARMAX", "OE", "BJ", "StateSpace")
 STEPS = {
     2: Step(
         added=tuple((name, "initial", "zero") for name in _START_AT_REST),
-        leaves=(("_estimated", 0), ("_held", False), ("_preceding", np.nan), ("_state", 0.0)),
+        leaves=(
+            *(("_estimated", 0), ("_held", False), ("_preceding", np.nan), ("_state", 0.0)),
+            *(("tried", 0), ("reached", 0), ("rival", np.nan), ("rival_gap", np.inf)),
+            *(("residual_dof", np.inf), ("widening", 1.0), ("dof", np.inf), ("_widening", 1.0)),
+            *(("colour", 0.0), ("poor_order", -1), ("constant", False), ("_root", 0.0)),
+        ),
     ),
 }
 FORMAT = max(STEPS)

@@ -19,6 +19,7 @@ from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
 from jaxid.model.transient import Count
 from jaxid.numerics.information import Residuals
+from jaxid.numerics.small import diagonal
 
 
 class LinearBase(Model):
@@ -69,6 +70,22 @@ class LinearBase(Model):
             return assumed
         unknown = jnp.isnan(data._preceding)
         return jnp.where(unknown, 0 if assumed is None else assumed, data._preceding)
+
+    def noise_variances(self, params: PyTree, records: Records) -> PyTree:
+        raw = self.function(params)
+
+        def variances(record: Record) -> list[Array]:
+            started = record._replace(data=replaced(record.data, _state=jnp.zeros(0)))
+            m = conform(raw, *records.channels, started, records.count)
+            given = (x for x in (m.Q, m.R) if x is not None)
+            return [diagonal(x[(0,) * (x.ndim - 2)]) for x in given]
+
+        return jax.tree.map(lambda stacked: stacked[0], records.map(variances)[0])
+
+    @property
+    def _is_output_error(self) -> bool:
+        raw = self.function(self.params)
+        return raw.Q is None and raw.K is None
 
     def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
         return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)

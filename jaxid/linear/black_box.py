@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, plural, require_choice, require_count
@@ -19,17 +19,28 @@ from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
 from jaxid.data.evenness import require_even
 from jaxid.data.records import DataLike, Records, as_records
-from jaxid.linear import subspace
+from jaxid.linear import laguerre, subspace
 from jaxid.linear.kalman import Spread, Update, covariance_step
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.start import Run, doubled
 from jaxid.model.first_state import Openings
 from jaxid.model.params import Param, ParameterSpace
+from jaxid.model.precision import InputTerms
 from jaxid.numerics.small import congruence, square_root
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.multistart import Proposals
+from jaxid.optimise.objective import Minimum
 
 # A predictor that grows by less in a row is on the unit circle, where a maximum may rightly lie.
 _UNSTABLE = 1e-3
+
+# Of the further starts: their Laguerre filters' poles, and the least horizon.
+_LAGUERRE_POLES, _LAGUERRE_HORIZON = (0.5, 0.8, 0.9, 0.0, 0.65, 0.95), 8
+_AGREEING = 4
+
+# An iteration costs a filter pass for each parameter, so a larger model tries one start unasked.
+_MOST_PARAMETERS = 150
 
 
 @storable
@@ -107,6 +118,16 @@ class StateSpace(LinearModel):
     def _has_own_start(self) -> bool:
         return False
 
+    @property
+    def _takes_bounds(self) -> bool:
+        return False
+
+    def _input_terms(self, records: Records) -> InputTerms:
+        """The paths have n (nu + ny) parameters, and every output shows each input's signals."""
+        ny, nu = records.channels
+        each = math.ceil((self.order or 0) * (nu + ny) / max(nu * ny, 1)) + self.feedthrough
+        return InputTerms((each,) * nu, self.offset)
+
     def _openings(self, records: Records, simulation: bool) -> Openings | None:
         if self.initial != "auto" or self.order is None:
             return None
@@ -150,11 +171,27 @@ class StateSpace(LinearModel):
         start = subspace.estimate(found, self.order, ny, self.feedthrough)
         values = start._asdict() | {"L": jnp.linalg.cholesky(start.R), "offset": found.mean[:ny]}
         if not self.disturbance:
-            excess = _log_radius(start.A)
-            values["A"] *= jnp.where(excess > 0, 0.98 * jnp.exp(-excess), 1)
-            values |= {"L": jnp.diag(found.scale[:ny])}
+            values |= {"A": _stabilised(start.A), "L": jnp.diag(found.scale[:ny])}
         values |= {"input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}
         return self.starting_at({name: values[name] for name in self.params})
+
+    def _further_starts(self, records: Records) -> Proposals:
+        order, poles = self.order or 1, jnp.array(_LAGUERRE_POLES)
+        horizon = max(min(_LAGUERRE_HORIZON, self.horizon or math.inf), _least(records, order))
+
+        def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
+            pole = jnp.where(number <= len(poles), poles[number - 1], jnp.tanh(1 + normal[0]))
+            found = laguerre.estimate(
+                records, pole, order, int(horizon), self.offset, self.feedthrough
+            )
+            values = self.space.tree(best.x) | {"A": _stabilised(found.A)}
+            values |= {"B": found.B, "C": found.C, "D": found.D}
+            if self.disturbance:
+                values |= {"A": found.A, "K": found.K, "L": jnp.linalg.cholesky(found.R)}
+            return self.space._vector({name: values[name] for name in self.params})
+
+        most = 1 + len(poles) if len(self.space.names) <= _MOST_PARAMETERS else 1
+        return Proposals(start, most, _AGREEING, estimated=True)
 
     def starting_at(self, params: PyTree) -> Self:
         model = self
@@ -194,6 +231,11 @@ def _log_radius(A: Float[Array, "n n"]) -> Float[Array, ""]:
         return _Power(unit @ unit, power.log_factor + jnp.log(size) / 2.0**doublings)
 
     return lax.fori_loop(0, 24, square, _Power(A, jnp.zeros(()))).log_factor
+
+
+def _stabilised(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    excess = _log_radius(A)
+    return A * jnp.where(excess > 0, 0.98 * jnp.exp(-excess), 1)
 
 
 def _with_stable_predictor(p: dict[str, Array]) -> dict[str, Array]:

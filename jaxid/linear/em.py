@@ -1,7 +1,7 @@
 """EM for linear models, with the Kalman smoother as an exact E step."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,6 +110,11 @@ class ExactEM(Method):
     tolerance: float = 1e-9
 
     ignores_padding = True
+
+    _remedies: ClassVar = {
+        Status.EM_UNFINISHED: "Raise iterations, or go on from here with jid.MaximumLikelihood.",
+        Status.NO_DENSITY: "Start every variance above 0, or use jid.MaximumLikelihood.",
+    }
 
     def __post_init__(self) -> None:
         count = require_count("iterations", self.iterations)

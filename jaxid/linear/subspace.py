@@ -52,19 +52,24 @@ def _filled(y: Float[Array, " rows"]) -> Float[Array, " rows"]:
     return low + (high - low) * (rows - before) / jnp.maximum(after - before, 1)
 
 
+def channels(record: Record) -> Float[Array, "rows channels"]:
+    """The outputs without gaps, then the inputs; 0 in the padding."""
+    values = jnp.concatenate([jax.vmap(_filled, 1, 1)(record.data.y), record.data.u], axis=1)
+    return record.real[:, None] * values
+
+
+def channel_means(records: Records, centred: bool) -> Float[Array, " channels"]:
+    """Zeros unless the data are to be `centred`."""
+    sums, rows = zip(*records.map(lambda r: (jnp.sum(channels(r), 0), r.length)), strict=True)
+    return centred * total(list(sums), keep=1) / total(list(rows))
+
+
 def windows(records: Records, horizon: int, centred: bool) -> Windows:
     """The moments of every window that lies within a record, about the mean if `centred`."""
-
-    def channels(record: Record) -> tuple[Array, Array]:
-        data = record.data
-        real = record.real[:, None]
-        return real * jnp.concatenate([jax.vmap(_filled, 1, 1)(data.y), data.u], axis=1), real
-
-    sums, rows = zip(*records.map(lambda r: (jnp.sum(channels(r)[0], 0), r.length)), strict=True)
-    mean = centred * total(list(sums), keep=1) / total(list(rows))
+    mean = channel_means(records, centred)
 
     def moments(record: Record) -> tuple[Array, Array]:
-        values, size = channels(record)[0] - mean[None], min(_BLOCK, len(record.data))
+        values, size = channels(record) - mean[None], min(_BLOCK, len(record.data))
 
         def block(summed: Array, first: Array) -> tuple[Array, None]:
             starts = first + jnp.arange(size)
@@ -78,11 +83,17 @@ def windows(records: Records, horizon: int, centred: bool) -> Windows:
         return summed, jnp.maximum(record.length - 2 * horizon + 1, 0)
 
     squares, sizes = zip(*records.map(moments), strict=True)
-    products, counts = total(list(squares), keep=2), total(list(sizes))
-    scale = jnp.sqrt(jnp.mean(jnp.diagonal(products).reshape(2 * horizon, -1), axis=0) / counts)
+    return normalised(total(list(squares), keep=2), total(list(sizes)), mean)
+
+
+def normalised(
+    products: Float[Array, "width width"], count: Array, mean: Float[Array, " channels"]
+) -> Windows:
+    """From the sums of products of `count` windows."""
+    scale = jnp.sqrt(jnp.mean(jnp.diagonal(products).reshape(-1, len(mean)), axis=0) / count)
     scale = jnp.where(scale > 0, scale, 1)
-    each = jnp.tile(scale, 2 * horizon)
-    return Windows(products / counts / outer(each, each), counts, scale, mean)
+    each = jnp.tile(scale, len(products) // len(mean))
+    return Windows(products / count / outer(each, each), count, scale, mean)
 
 
 def _regress(moments: Array, target: Array, regressors: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid.base.node import Node
@@ -77,15 +78,22 @@ class FirstState(Node):
 
 
 def innovation_sensitivity(
-    model: FirstState, free: Float[Array, " k"], records: Records
+    model: FirstState,
+    free: Float[Array, " k"],
+    records: Records,
+    basis: Float[Array, "k k"] | None = None,
 ) -> Sensitivity:
-    """The gradient and information of the one-step errors, allowing for any estimated states."""
+    """The gradient and information of the one-step errors, allowing for any estimated states.
+
+    They are along the columns of any `basis`.
+    """
 
     def errors(free: Float[Array, " k"], records: Records) -> list[Residuals]:
         return model._innovations(model.space.tree(free), records)
 
     count = model._estimated_states(records, False)
     size = 0 if is_none(count) else model._state_size(records, False) or 0
-    return gaussian_sensitivity(
-        locally_without_transients(errors, free, records, size, count), free
-    )
+    near = locally_without_transients(errors, free, records, size, count)
+    if basis is None:
+        return gaussian_sensitivity(near, free)
+    return gaussian_sensitivity(lambda z: near(free + basis @ z), jnp.zeros_like(free))

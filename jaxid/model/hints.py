@@ -3,6 +3,8 @@
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid.base.node import Node
+from jaxid.data.records import Records
+from jaxid.optimise.multistart import Proposals
 
 
 class SearchHints(Node):
@@ -20,3 +22,22 @@ class SearchHints(Node):
     def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
         """For a redundant model: equivalent values of a better form, or else these themselves."""
         return free
+
+    @property
+    def _has_equivalents(self) -> bool:
+        """Whether `preferred` can change anything."""
+        return self.redundancy > 0
+
+    def _further_starts(self, records: Records) -> Proposals | None:
+        """For this started model: the family's own starts. Without any, its start is scattered."""
+        return None
+
+    @property
+    def _takes_bounds(self) -> bool:
+        """Whether a user can bound or fix its parameters."""
+        return True
+
+    @property
+    def _may_be_ill_conditioned(self) -> bool:
+        """Whether information that seems singular deserves a second look, which must compile."""
+        return False

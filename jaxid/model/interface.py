@@ -1,7 +1,7 @@
 """What a model family and an estimation method must provide."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import ClassVar
 
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_count
+from jaxid.base.status import Status
 from jaxid.data.measurements import Data, Numbers
 from jaxid.data.overloads import by_record
 from jaxid.data.prediction import Prediction
@@ -17,11 +18,12 @@ from jaxid.model.compiling import Compiling
 from jaxid.model.description import AnyFit, Description
 from jaxid.model.first_state import FirstState
 from jaxid.model.hints import SearchHints
+from jaxid.model.precision import Precision
 from jaxid.model.storage import Storage
 from jaxid.numerics.information import Residuals, Sensitivity
 
 
-class Model(Compiling, SearchHints, FirstState, Description, Storage):
+class Model(Compiling, SearchHints, FirstState, Precision, Description, Storage):
     """A family of distributions for a record, indexed by a pytree of parameters.
 
     Every method takes one `Data` or a list, and row-wise results come back likewise. A family has
@@ -106,12 +108,18 @@ class Model(Compiling, SearchHints, FirstState, Description, Storage):
         """For each stack of records, ŷ − y with axes (records, horizons, rows, ny)."""
         raise InputError(f"{type(self).__name__} has no prediction errors. Use its default method.")
 
+    @property
+    def _has_prediction_errors(self) -> bool:
+        return type(self).prediction_errors is not Model.prediction_errors
+
 
 class Method(abc.ABC):
     """A way to estimate parameters. Methods are frozen dataclasses, so `jit` can key on them."""
 
     # Whether padding leaves the result as it is, so that similar lengths can share a program.
     ignores_padding: ClassVar[bool] = False
+    # For the statuses whose usual remedy names an argument that this method lacks.
+    _remedies: ClassVar[Mapping[Status, str]] = {}
 
     @abc.abstractmethod
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> AnyFit:
@@ -124,6 +132,12 @@ class Method(abc.ABC):
 
     def check_data(self, model: Model, records: Records) -> None:  # noqa: B027
         """Raise `InputError` if this method cannot fit this shaped model to these data."""
+
+    def _output_errors(
+        self, model: Model, free: Float[Array, " k"], records: Records
+    ) -> list[Residuals] | None:
+        """A simulation's errors, if the standard errors take them to be independent."""
+        return None
 
     @contextmanager
     def running(self, traced: bool) -> Iterator["Method"]:

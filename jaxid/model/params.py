@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -174,6 +175,11 @@ class ParameterSpace(Node):
             free = xp.concatenate([rest, free], axis=-1)[..., source]
         return self.layout.build(self.layout.split(free))
 
+    def _vector(self, params: PyTree) -> Float[Array, " k"]:
+        """The inverse of `tree`."""
+        arrays = self.layout.arrays(params)
+        return self.free(jnp.concatenate([jnp.ravel(array) for array in arrays]))
+
     def starting_at(self, params: PyTree) -> "ParameterSpace":
         """The same bounds and fixed entries, with other values."""
         arrays = self.layout.arrays(params)
@@ -182,6 +188,10 @@ class ParameterSpace(Node):
         if not is_traced((start, self)):
             _check_bounds(self.layout, start, np.asarray(self.lower), np.asarray(self.upper))
         return replaced(self, start=on_device(start))
+
+    def _fixing(self, entries: Sequence[int]) -> "ParameterSpace":
+        free = tuple(i for i in self.layout.free if i not in entries)
+        return replaced(self, layout=replace(self.layout, free=free))
 
     def marked(self) -> PyTree:
         """The pytree of `Param`s that makes this space."""

@@ -32,6 +32,9 @@ class Shaping(Node):
         """
         return replaced(self, space=self.space.updated(params))
 
+    def _with_space(self, space: ParameterSpace) -> Self:
+        return replaced(self, space=space)
+
     def arranged(self, params: PyTree) -> PyTree:
         """The parameters in the model's own arrangement, from any shorthand that it allows."""
         return params

@@ -17,6 +17,7 @@ from jaxid.estimate.wrapper import unwrapped
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman
+from jaxid.nonlinear.distributions import Value, draw, noise_size
 from jaxid.nonlinear.filtering import Filter
 from jaxid.nonlinear.system import Functions, Row, System, Traits, rows_of, traits
 from jaxid.numerics.information import Residuals, Sensitivity, gaussian_loglik, gaussian_sensitivity
@@ -37,6 +38,17 @@ class NonlinearBase(Model):
         return gaussian_sensitivity(
             lambda x: innovations(self, self.space.tree(x), records, kalman.extended), free
         )
+
+    def noise_variances(self, params: PyTree, records: Records) -> PyTree:
+        """At the first row. A count's variance is its mean, and so no parameter of its own."""
+
+        def widths(system: System, rows: Row, key: PRNGKeyArray) -> list[Value | None]:
+            row, x = jax.tree.map(lambda leaf: leaf[0], rows), draw(system.initial(), key)
+            x = jax.lax.stop_gradient(x)
+            return [noise_size(system.transition(x, row)), noise_size(system.observation(x, row))]
+
+        found = self.map_systems(widths, params, records, jax.random.key(0))[0]
+        return jax.tree.map(lambda stacked: stacked[0], found)
 
     def check_data(self, records: Records) -> None:
         super().check_data(records)

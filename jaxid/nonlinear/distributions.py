@@ -232,6 +232,14 @@ def has_moments(distribution: Any) -> bool:
     return all(eqx.is_array_like(getattr(distribution, name, None)) for name in ("mean", "var"))
 
 
+def noise_size(distribution: Any) -> Value | None:
+    """What grows as the variance does, for the distributions that can be widened at will."""
+    if isinstance(distribution, StudentT):
+        return distribution.scale**2
+    widens = has_moments(distribution) and not isinstance(distribution, Poisson)
+    return jnp.atleast_1d(distribution.var) if widens else None
+
+
 def as_normal(distribution: Any) -> Normal:
     """The normal distribution with the same mean and variance."""
     if isinstance(distribution, Normal):

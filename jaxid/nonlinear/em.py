@@ -32,6 +32,7 @@ from jaxid.nonlinear.base import (
     require_particles,
 )
 from jaxid.nonlinear.distributions import Normal
+from jaxid.nonlinear.inflation import inflated_start
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
 from jaxid.nonlinear.smoothing import SMOOTHERS, Smoothed, lacks_density
 from jaxid.numerics.trees import choose
@@ -126,7 +127,8 @@ class ParticleEM(Iteration, Method):
         particles: In each E step.
         iterations: The most that are run.
         smoother: "mcmc", which is O(particles), or the paper's "exact", which is O(particles²).
-        refine: Finish by maximising the likelihood directly, if particles confirm the gain.
+        refine: Begin with more process noise, and finish by maximising the likelihood directly,
+            each if particles confirm the gain.
         stop: End early, once no parameter drifts more than Monte Carlo noise explains.
         averaging: Further iterations whose steps shrink as 1/n, which averages the noise away.
         m_step: A closed form in place of the automatic M step. It takes the parameters and the
@@ -174,7 +176,19 @@ class ParticleEM(Iteration, Method):
         stuck = _is_fixed_point(model, records, keys[0])
         report = (lambda: _bars[-1](BLOCK) if _bars else None) if self.progress else None
         settings = {"stop": self.stop, "averaging": self.averaging, "m_step": self.m_step}
-        run = self.run(model, records, keys[1], usable=~stuck, report=report, **settings)  # type: ignore[arg-type]
+        start = start_and_bounds(model)[0]
+        if self.refine:
+            inflated = inflated_start(model, records, keys[0], self.particles)
+            start = jnp.where(stuck, start, inflated)
+        run = self.run(
+            model,
+            records,
+            keys[1],
+            start=start,
+            usable=~stuck,
+            report=report,
+            **settings,  # type: ignore[arg-type]
+        )
         finish = jax.jit(partial(self._finish, model, records, run, keys[2]))
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish))._replace(x=run.path[0])
         found = lax.cond(stuck, lambda: blank._replace(loglik=blank.loglik - jnp.inf), finish)
@@ -240,7 +254,7 @@ class ParticleEM(Iteration, Method):
         kept = (after > before + margin) | (agrees & (after > before - margin))
         kept &= jnp.isfinite(found.value)
         refinement = jnp.array(Refinement.LINEARISED.value)
-        refined = _Estimate(*best, found.distance, refinement, after, errors[1])
+        refined = _Estimate(*best[:4], found.distance, refinement, after, errors[1])
         return lax.cond(kept, lambda: refined, by_particles)
 
     def _by_particles(

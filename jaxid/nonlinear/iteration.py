@@ -75,14 +75,15 @@ class Iteration:
         records: Records,
         key: PRNGKeyArray,
         *,
+        start: Vector,
         usable: Array,
         stop: bool,
         averaging: int,
         m_step: Callable[[PyTree, Smoothed], PyTree] | None,
         report: Callable[[], None] | None,
     ) -> Run:
-        """Iterate from the model's start; not at all unless that is `usable`."""
-        (start, bounds), space = start_and_bounds(model), model.space
+        """Iterate from `start`; not at all unless that is `usable`."""
+        bounds, space = start_and_bounds(model)[1], model.space
 
         def iterate(run: Run) -> Run:
             free, number = run.path[run.iterations], run.iterations + 1

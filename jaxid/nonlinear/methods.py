@@ -110,6 +110,21 @@ class OutputError(MaximumLikelihood):
         loss = Partial(_noiseless_loss, model, records)
         return Objective(loss, Partial(_noiseless_sensitivity, model, records), records.n_obs)
 
+    def _output_errors(
+        self, model: Model, free: Vector, records: Records
+    ) -> list[Residuals] | None:
+        def of_record(system: System, rows: Row, _: None) -> Residuals:
+            def of_row(x: Array, row: Row) -> Residuals:
+                reading = as_normal(system.observation(x, row))
+                return Residuals(reading.mean - row.y, reading.cov, row.observed)
+
+            return jax.vmap(of_row)(kalman.noiseless_path(system, rows), rows)
+
+        known = require_nonlinear(model, "OutputError")
+        if not known.traits(records).moments:
+            return None
+        return known.map_systems(of_record, model.space.tree(free), records)
+
 
 def _noiseless_terms(
     model: NonlinearBase, records: Records, free: Vector

@@ -11,7 +11,8 @@ A round surveys the loss at the current point, and then descends in a `Chart` ma
 | PROBING | anything else | descends along the corner | DESCENDING if it gains, or FINISHED |
 
 A loss has a corner wherever a delay is a whole number of intervals. One that is not finite at the
-start also finishes the search.
+start also finishes the search. So does screening, while the search trails an incumbent: its rounds
+are coarse, and it ends once it has joined that minimum or shows no hope of rivalling it.
 """
 
 from dataclasses import dataclass
@@ -29,16 +30,21 @@ from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Bounds, Chart, Newton, Vector, at_corner, local_chart, newton
 from jaxid.optimise.descent import Bowl, GradientDescent, NelderMead
 from jaxid.optimise.driver import Solver
+from jaxid.optimise.incumbent import RIVAL_LOSS, SAME_LOSS, Incumbent
 from jaxid.optimise.objective import NEAR_ENOUGH, Minimum, Objective, Progress, rounding
 
 # A descent, and a probe, take this share of their tolerance, so that the next survey agrees.
 _MARGIN = 0.3
+
+# The tolerance of screening, in standard errors, and its iterations.
+_COARSE, _SCREENING = 0.1, 150
 
 
 class Problem(NamedTuple):
     objective: Objective
     start: Vector
     bounds: Bounds
+    incumbent: Incumbent | None = None
 
 
 class Phase(IntEnum):
@@ -90,6 +96,7 @@ class Rounds(Solver[Problem, RoundState]):
         arrived = ~(distance > jnp.where(probing, NEAR_ENOUGH, self.tolerance))
         arrived |= jnp.isinf(previous.value) & (distance < problem.objective.least_distance)
         stays = stuck | arrived | (previous.progress.iterations >= self.limit)
+        stays |= _is_hopeless(problem, previous, distance)
         minimum = self._descend(problem, previous, survey, stays)
 
         gain = previous.value - minimum.value
@@ -97,7 +104,7 @@ class Rounds(Solver[Problem, RoundState]):
         probe = stuck & (distance > NEAR_ENOUGH) & jnp.isfinite(distance)
         phase = jnp.where(stays, Phase.FINISHED.value, Phase.DESCENDING.value)
         phase = jnp.where(probe, Phase.PROBING.value, phase)
-        phase = jnp.where(futile, Phase.FINISHED.value, phase)
+        phase = jnp.where(futile | _is_screened_out(problem, minimum), Phase.FINISHED.value, phase)
         return RoundState(phase.astype(int), minimum, gain, survey.newton)
 
     def result(self, problem: Problem, state: RoundState) -> Minimum:
@@ -122,12 +129,14 @@ class Rounds(Solver[Problem, RoundState]):
         chart = local_chart(x, problem.bounds, survey.guide, n_obs, objective.redundancy)
         place = Partial(_place, chart, x, stays)
         solver, iterations = self._inner(len(x))
+        coarse = _trails(problem, previous, -SAME_LOSS) & (survey.distance > _COARSE)
+        tolerance = jnp.where(coarse, max(_COARSE, self.tolerance), self.tolerance)
         bowl = Bowl(
             loss=Partial(_loss_in_chart, objective, place),
             origin=jnp.zeros(len(x)),
             progress=previous.progress,
             until=jnp.where(stays, done, jnp.minimum(done + iterations, self.limit)),
-            tolerance=_MARGIN * self.tolerance / jnp.sqrt(n_obs),
+            tolerance=_MARGIN * tolerance / jnp.sqrt(n_obs),
         )
         end = solver.run(bowl)
         z, value = end.lowest
@@ -153,6 +162,29 @@ def _survey(problem: Problem, state: RoundState, probing: Bool[Array, ""]) -> _S
     here = newton(x, problem.bounds, local)
     corner = at_corner(here, local, seen.gradient)
     return _Survey(local, here, *choose(probing, corner, (here.distance, local)))
+
+
+def _trails(problem: Problem, minimum: Minimum, margin: float) -> Bool[Array, ""]:
+    """Whether the loss is more than `margin` above an incumbent's."""
+    if problem.incumbent is None:
+        return jnp.array(False)
+    return minimum.value * _observations(problem.objective) > problem.incumbent.value + margin
+
+
+def _is_hopeless(problem: Problem, minimum: Minimum, distance: Float[Array, ""]) -> Bool[Array, ""]:
+    return (
+        _trails(problem, minimum, RIVAL_LOSS) & jnp.isfinite(minimum.value) & (distance < _COARSE)
+    )
+
+
+def _is_screened_out(problem: Problem, minimum: Minimum) -> Bool[Array, ""]:
+    objective, incumbent = problem.objective, problem.incumbent
+    if incumbent is None:
+        return jnp.array(False)
+    value = minimum.value * _observations(objective)
+    joined = incumbent.converged & incumbent.is_at(minimum.x, value, objective.redundancy)
+    late = minimum.progress.iterations >= _SCREENING
+    return joined | (late & _trails(problem, minimum, -SAME_LOSS))
 
 
 def _observations(objective: Objective) -> Int[Array, ""]:

@@ -1,20 +1,20 @@
 """The settings of a search, and the best of its starts."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxid.base.errors import InputError, require_choice, require_count
-from jaxid.base.status import Status
-from jaxid.optimise.coordinates import Bounds, Vector, scatter
-from jaxid.optimise.objective import NEAR_ENOUGH, Minimum, Objective
+from jaxid.optimise.coordinates import Bounds, Vector
+from jaxid.optimise.incumbent import Incumbent
+from jaxid.optimise.multistart import Multistart, Proposals
+from jaxid.optimise.objective import Minimum, Objective
 from jaxid.optimise.rounds import Problem, Rounds
+from jaxid.optimise.scattering import normal_table, scattered
 
 Optimizer: TypeAlias = optax.GradientTransformation | Literal["lbfgs", "nelder_mead"] | None
 
@@ -24,7 +24,7 @@ class Search:
     """The settings that all methods with an optimiser share."""
 
     optimizer: Optimizer = None
-    starts: int = 1
+    starts: int | None = None
     max_iterations: int | None = None
     tolerance: float = 1e-6
 
@@ -38,7 +38,8 @@ class Search:
                 f"optimizer cannot be {self.optimizer!r}. Give an optax optimiser such as "
                 "optax.adam(0.01), or 'lbfgs' or 'nelder_mead'."
             )
-        object.__setattr__(self, "starts", require_count("starts", self.starts))
+        if self.starts is not None:
+            object.__setattr__(self, "starts", require_count("starts", self.starts))
         if self.max_iterations is not None:
             limit = require_count("max_iterations", self.max_iterations)
             object.__setattr__(self, "max_iterations", limit)
@@ -48,34 +49,30 @@ class Search:
     def minimise(
         self, objective: Objective, start: Vector, bounds: Bounds, key: PRNGKeyArray | None
     ) -> Minimum:
-        """The lowest minimum found from `start` and from `starts − 1` points around it."""
-        if self.starts == 1:
-            return self._minimise_from(objective, start, bounds)
+        """The lowest minimum found from `start`, and from `starts − 1` points around it, if set."""
+        if (self.starts or 1) == 1:
+            return self._minimise_from(objective, bounds, start, None)
+        plan = self._plan(scattered(start, bounds), objective, bounds, key)
+        return plan.run(partial(self._minimise_from, objective, bounds), start).best
 
-        def from_another(normal: Vector) -> Minimum:
-            return self._minimise_from(objective, scatter(start, bounds, normal), bounds)
+    @property
+    def _limit(self) -> int:
+        return self.max_iterations or (1000 if self.optimizer is None else 10_000)
 
-        minima = lax.map(from_another, _start_offsets(self.starts, len(start), key))
-        # Among equal minima, prefer one that was reached cleanly.
-        penalty = jnp.where(minima.status == Status.CONVERGED, 0, NEAR_ENOUGH)
-        best = jnp.argmin(minima.value + penalty)
-        return jax.tree.map(lambda stacked: stacked[best], minima)
-
-    def _minimise_from(self, objective: Objective, start: Vector, bounds: Bounds) -> Minimum:
-        limit = self.max_iterations or (1000 if self.optimizer is None else 10_000)
-        solver, problem = (
-            Rounds(self.optimizer, limit, self.tolerance),
-            Problem(objective, start, bounds),
+    def _plan(
+        self, proposals: Proposals, objective: Objective, bounds: Bounds, key: PRNGKeyArray | None
+    ) -> Multistart:
+        """Other optimisers than the default are too slow to try further starts unasked."""
+        count = self.starts or (proposals.most if self.optimizer is None else 1)
+        normals = normal_table(count, len(bounds.lower), key if self.starts else None)
+        exhaustive = self.starts is not None
+        return Multistart(
+            proposals, normals, exhaustive, bounds, objective.n_obs, objective.redundancy
         )
+
+    def _minimise_from(
+        self, objective: Objective, bounds: Bounds, start: Vector, incumbent: Incumbent | None
+    ) -> Minimum:
+        solver = Rounds(self.optimizer, self._limit, self.tolerance)
+        problem = Problem(objective, start, bounds, incumbent if self.optimizer is None else None)
         return solver.result(problem, solver.run(problem))
-
-
-def _start_offsets(starts: int, size: int, key: PRNGKeyArray | None) -> Float[Array, "starts k"]:
-    """Zeros, then normal numbers: random with a key, and an even fixed pattern without."""
-    if key is not None:
-        return jax.random.normal(key, (starts, size)).at[0].set(0)
-    # The additive recurrence on square roots of primes fills a cube evenly in any dimension.
-    numbers = np.arange(2, 20 + 20 * size)
-    primes = [n for n in numbers if np.all(n % numbers[: int(np.sqrt(n)) - 1])][:size]
-    uniform = (0.5 + np.outer(np.arange(starts), np.sqrt(primes))) % 1
-    return jax.scipy.special.ndtri(uniform)

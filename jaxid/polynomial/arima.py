@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.errors import InputError, require_count
 from jaxid.base.node import replaced
@@ -22,13 +22,23 @@ from jaxid.linear.realisation import Realisation
 from jaxid.model.description import Check
 from jaxid.model.interface import Method
 from jaxid.model.params import Param, ParameterSpace
-from jaxid.numerics import lapack
+from jaxid.model.precision import InputTerms
+from jaxid.model.transient import pseudo_inverse
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.multistart import Proposals
+from jaxid.optimise.objective import Minimum
 from jaxid.polynomial import wording
 from jaxid.polynomial.checks import polynomial_checks
 from jaxid.polynomial.filters import is_stable, monic, stabilised
+from jaxid.polynomial.stability import from_reflections, reflected
 from jaxid.polynomial.start import automatic_start
 from jaxid.polynomial.structure import Params, Structure
 from jaxid.polynomial.suitability import require_one_output
+
+_MOST_STARTS, _AGREEING = 16, 10
+
+# Of the moving average's roots: the largest that a search may visit, and that a fit may report.
+_FARTHEST_ROOT, _ON_THE_CIRCLE = 3.0, 1.0001
 
 
 def _differencing(d: int) -> np.ndarray:
@@ -102,6 +112,21 @@ class ARIMA(LinearModel):
     def _openings(self, records: Records, simulation: bool) -> None:
         return None
 
+    @property
+    def _takes_bounds(self) -> bool:
+        return False
+
+    @property
+    def _may_be_ill_conditioned(self) -> bool:
+        """An input may be far from zero, as a date is."""
+        return "beta" in self.params
+
+    def noise_variances(self, params: Params, records: Records) -> Float[Array, ""]:
+        return params["variance"]
+
+    def _input_terms(self, records: Records) -> InputTerms:
+        return InputTerms((1,) * records.channels[1], offset=True)
+
     def default_method(self) -> Method:
         return MaximumLikelihood(covariance="hessian")
 
@@ -127,8 +152,39 @@ class ARIMA(LinearModel):
         return empty | params if isinstance(params, dict) else params
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
-        """Invertible. A maximum may lie on the unit circle itself, so the limit is just beyond."""
-        return is_stable(params["ma"] * 0.999 ** np.arange(1, self.orders[2] + 1))
+        """A search may cross the unit circle, where a maximum often lies, but not go far."""
+        return is_stable(params["ma"] / _FARTHEST_ROOT ** np.arange(1, self.orders[2] + 1))
+
+    @property
+    def _has_equivalents(self) -> bool:
+        return self.orders[2] > 0
+
+    def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The invertible moving average with the same autocovariances."""
+        p = self.space.tree(free)
+        inside = is_stable(p["ma"] / _ON_THE_CIRCLE ** np.arange(1, self.orders[2] + 1))
+        ma = reflected(p["ma"])
+        variance = p["variance"] * jnp.sum(monic(p["ma"]) ** 2) / jnp.sum(monic(ma) ** 2)
+        return jnp.where(inside, free, self.space._vector(p | {"ma": ma, "variance": variance}))
+
+    def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
+        """Stationary and invertible draws.
+
+        Every other one has its zeros beside its poles. It is then nearly white noise, from which
+        a search finds a narrow peak or notch that the rest pass by.
+        """
+        (p, _, q), space = self.orders, self.space
+        mask = space.tree(jnp.ones(len(space.names)) if active is None else 1.0 * active)
+
+        def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
+            drawn = space.tree(normal)
+            poles, zeros = (0.97 * jnp.tanh(1.3 * drawn[part]) for part in ("ar", "ma"))
+            shared = jnp.concatenate([poles, zeros[p:]])[:q]
+            zeros = jnp.where(number % 2 == 0, shared, zeros)
+            ar, ma = -from_reflections(mask["ar"] * poles), from_reflections(mask["ma"] * zeros)
+            return space._vector(self.params | {"ar": ar, "ma": ma})
+
+        return Proposals(start, _MOST_STARTS if q else 1, _AGREEING)
 
     def started_for(self, records: Records, active: Array | None = None) -> Self:
         """Regress on the inputs, then start an ARMA model on what is left, with gaps set to 0."""
@@ -144,12 +200,9 @@ class ARIMA(LinearModel):
 
         tables = records.map(table)
         rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in tables])
-        size = jnp.linalg.norm(rows[:, :-1], axis=0)
-        X = rows[:, :-1] / jnp.where(size > 0, size, 1)[None]
         level = jnp.zeros(0)
-        if X.shape[1]:
-            level = lapack.solve(X.T @ X + 1e-12 * jnp.eye(len(size)), X.T @ rows[:, -1])
-            level /= jnp.where(size > 0, size, 1)
+        if rows.shape[1] > 1:
+            level = pseudo_inverse(rows[:, :-1].T) @ rows[:, -1]
 
         def left(stack: Record, part: Array) -> Record:
             y = (part[..., -1] - part[..., :-1] @ level).reshape(stack.data.y.shape)

@@ -13,10 +13,15 @@ from jaxid.data.records import Record, Records
 from jaxid.model.first_state import Openings
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
+from jaxid.model.precision import InputTerms
 from jaxid.model.transient import Count
 from jaxid.numerics.information import Residuals
+from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.multistart import Proposals
+from jaxid.optimise.objective import Minimum
 from jaxid.polynomial import equations
-from jaxid.polynomial.start import restarted
+from jaxid.polynomial.further_starts import AGREEING, MOST_STARTS, further_starts
+from jaxid.polynomial.start import noise_start
 from jaxid.polynomial.structure import Params, Structure
 
 
@@ -74,12 +79,45 @@ class PolynomialBase(Model):
         every = jnp.array(max(s._simulator_states, s._predictor_states))
         usual = replaced(self, _estimated=jnp.array(0))
         other = replaced(self, _estimated=every if active is None else extra)
-        start = restarted(s, records, self.params, mask, other._estimated_states(records, False))
+        start = noise_start(s, records, mask, other._estimated_states(records, False))(self.params)
         start["variance"] = jnp.maximum(start["variance"], self.space.lower[-1])
         excused = partial(_cost_of_margin, usual, records) if s.nc and not simulation else None
         noise_alone = not (simulation or any(s.nf))  # C's state is a few earlier errors
+        start = self.space.tree(self.space._vector(start))  # fixed entries stay
         other = replaced(other, space=other.space.starting_at(start))  # within the same bounds
         return Openings(usual, other, extra * records.count, extra > 0, noise_alone, excused)
+
+    def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
+        s, space = self.structure, self.space
+        propose = further_starts(s, records, self._mask(active), self.initial != "zero")
+
+        def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
+            return space._vector(propose(number, space.tree(normal, 0.0), space.tree(best.x)))
+
+        return Proposals(start, 1 if s.is_arx else MOST_STARTS, AGREEING, estimated=True)
+
+    @property
+    def _takes_bounds(self) -> bool:
+        return False
+
+    @property
+    def _may_be_ill_conditioned(self) -> bool:
+        return True
+
+    def noise_variances(self, params: Params, records: Records) -> Float[Array, ""]:
+        return params["variance"]
+
+    @property
+    def _is_output_error(self) -> bool:
+        s = self.structure
+        return any(s.nb) and not (s.na or s.nc or s.nd or s.integrate)
+
+    def _input_terms(self, records: Records) -> InputTerms:
+        """The noise reveals A."""
+        s = self.structure
+        held = [j for j, _ in s.gaps]
+        counts = (s.nb[j] + s.nf[j] - held.count(j) for j in range(len(s.nb)))
+        return InputTerms(tuple(counts), s.offset or s.integrate)
 
     def _innovations(self, params: Params, records: Records) -> list[Residuals]:
         def of_record(record: Record) -> Residuals:

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -26,12 +25,10 @@ from jaxid.base.table import Summarised, Table
 from jaxid.data.records import DataLike, Records, as_records
 from jaxid.estimate.fitting import fit
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
-from jaxid.estimate.openings import best_opening
 from jaxid.estimate.result import Fit
 from jaxid.model.interface import Model
 from jaxid.model.shaping import start_and_bounds
-from jaxid.optimise.coordinates import Vector
-from jaxid.optimise.objective import Minimum, Objective, holding
+from jaxid.optimise.objective import Objective, holding
 from jaxid.polynomial.arima import ARIMA
 from jaxid.polynomial.model import Polynomial
 
@@ -190,23 +187,18 @@ def _fit_all(
 
     def one(active: Bool[Array, " k"]) -> tuple[Array, Array, Array]:
         own = model._candidate(active) if isinstance(model, Polynomial) else model
-        started: Model = own.started_for(records, active)
-        start, bounds = start_and_bounds(started)
+        started = own.started_for(records, active)
+        start = start_and_bounds(started)[0]
 
         def objective(model: Model) -> Objective:
             return holding(method.constrained(model, records), start, ~active)
 
-        def search(objective: Objective, _: Model, start: Vector) -> Minimum:
-            return method.minimise(objective, start, bounds, None)
-
-        if isinstance(started, Polynomial) and (
-            either := started._openings(records, False, active)
-        ):
-            errors = partial(method._residuals_at, records=records)
-            started, found = best_opening(either, objective, search, errors)
-        else:
-            found = search(objective(started), started, start)
-        states = records.count * started._estimated_states(records, False)
-        return -found.value, found.status, jnp.sum(active) + states
+        openings = None
+        if isinstance(started, Polynomial):
+            openings = started._openings(records, False, active)
+        proposals = started._further_starts(records, active)
+        chosen, tally = method._best(started, records, objective, openings, proposals, None)
+        states = records.count * chosen._estimated_states(records, False)
+        return -tally.best.value, tally.best.status, jnp.sum(active) + states
 
     return lax.map(one, active)

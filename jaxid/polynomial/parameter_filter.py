@@ -54,6 +54,7 @@ class RecursiveState(eqx.Module):
     forgetting: Float[Array, ""]
     error: Float[Array, ""]  # the last row's y − ŷ
     memory: Memory
+    _squared_weights: Float[Array, ""] | float = 1.0  # Σ w² of the rows, as counts[0] is Σ w
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -62,8 +63,9 @@ class RecursiveState(eqx.Module):
 
     @property
     def covariance(self) -> Float[Array, "k k"]:
-        """Of the `estimates`, `(k, k)`."""
-        return self.P * self.variance / self.variances[1]
+        """Of the `estimates`, `(k, k)`. P goes as 1 / Σ w, and a weighted mean as Σ w² / (Σ w)²."""
+        weighting = self._squared_weights / self.counts[0]
+        return self.P * weighting * self.variance / self.variances[1]
 
     @property
     def params(self) -> PyTree:
@@ -73,7 +75,7 @@ class RecursiveState(eqx.Module):
     @property
     def errors(self) -> Float[Array, " k+1"]:
         """The standard errors of the `estimates` and then of the variance, `(k + 1,)`."""
-        of_variance = self.variance * jnp.sqrt(2 / self.counts[0])
+        of_variance = self.variance * jnp.sqrt(2 * self._squared_weights) / self.counts[0]
         return jnp.append(jnp.sqrt(diagonal(self.covariance)), of_variance)
 
     @property
@@ -157,15 +159,18 @@ def update(state: RecursiveState, schedule: Schedule, row: Float[Array, " 1+nu"]
     # Without excitation, forgetting alone would blow the covariance up.
     growth = jnp.sqrt(jnp.minimum(1 / forgetting, state.prior / jnp.abs(diagonal(P))))
     later = schedule.limit + schedule.decay * (forgetting - schedule.limit)
-    learnt = moved, P * outer(growth, growth), variances, counts, later, e
-    kept = theta, state.P, state.variances, state.counts, forgetting, 0 * e
-    theta, P, variances, counts, later, e = choose(ready, learnt, kept)
+    squares = forgetting**2 * state._squared_weights + 1
+    learnt = moved, P * outer(growth, growth), variances, counts, squares, later, e
+    kept = theta, state.P, state.variances, state.counts, state._squared_weights, forgetting, 0 * e
+    theta, P, variances, counts, squares, later, e = choose(ready, learnt, kept)
 
     # Errors before the first usable row are 0, as they are for the batch likelihood.
     live = ready | (jnp.arange(len(memory.inner)) < len(memory.inner) - model.structure.nc)
     inner = live * predictor(theta, memory.inner)[0]
     memory = Memory(memory.age + 1, measured, inner, live[:, None] * gradient)
-    return RecursiveState(model, theta, P, state.prior, variances, counts, later, e, memory)
+    return RecursiveState(
+        model, theta, P, state.prior, variances, counts, later, e, memory, squares
+    )
 
 
 @one_kernel

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +100,11 @@ class Recursive(Method):
     passes: int = 30
     tolerance: float = 0.05
 
+    _remedies: ClassVar = {
+        Status.ITERATION_LIMIT: "Raise passes, or use jid.MaximumLikelihood.",
+        Status.NON_FINITE_START: "Use jid.MaximumLikelihood.",
+    }
+
     def __post_init__(self) -> None:
         for name in ("forgetting", "initial_forgetting", "decay", "tolerance"):
             if not (isinstance(value := getattr(self, name), int | float) and 0 < value <= 1):
@@ -158,6 +163,7 @@ class Recursive(Method):
             forgetting=first,
             error=0 * one,
             memory=blank_memory(model),
+            _squared_weights=one,
         )
 
     def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
@@ -180,6 +186,11 @@ class Recursive(Method):
             renewed = replace(before, forgetting=start.forgetting)
             after, by_row = filter_pass(renewed, self._schedule, rows, real, fresh)
             path, errors, excited, error = by_row
+            # A further pass weighs the same rows in the same way, and so adds no information.
+            repeated = before._squared_weights * (after.counts[0] / before.counts[0]) ** 2
+            squares = jnp.where(done == 0, after._squared_weights, repeated)
+            errors *= jnp.sqrt(squares / after._squared_weights)
+            after = replace(after, _squared_weights=squares)
             change = jnp.append(
                 after.estimates - before.estimates, after.variance - before.variance
             )

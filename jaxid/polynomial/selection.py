@@ -20,6 +20,7 @@ from jaxid.base.status import Status
 from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
 from jaxid.data.records import DataLike, Records, as_list, as_records
+from jaxid.estimate.findings import Findings
 from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty
@@ -237,6 +238,7 @@ def _select(criterion: str, model: Polynomial, records: Records) -> Selection:
         history=History(*minimum.progress),
         status_code=jnp.where(uncertain.any(), Status.INSEPARABLE, minimum.status),
         dof=jnp.sum(reduced.kept) + 1,
+        _findings=Findings.none(*records.channels)._replace(residual_dof=1.0 * (found.rows - k)),
     )
     curves = reduced.ar_curve, reduced.input_curve
     return Selection(fit, reduced.kept, *curves, reduced.ratios, reduced.novelty, criterion)

@@ -27,7 +27,7 @@ from jaxid.polynomial.structure import Params, Structure
 _LONGEST = 12
 
 
-def _regress(
+def regress(
     s: Structure, records: Records, table: Callable[[Record], Array], active: list[Array]
 ) -> list[Float[Array, " part"]]:
     """The last column of each record's table on the others, in parts like those of `active`."""
@@ -49,7 +49,7 @@ def _long_arx(s: Structure, records: Records) -> tuple[Structure, Params]:
     nb = tuple(order + extra * bool(order) for order in s.nb)
     long = replace(s, na=s.na + s.nd + extra, nb=nb, nc=0, nd=0, nf=(0,) * len(nb), gaps=())
     ones = [jnp.ones(order) for order in (long.na, *nb, int(s.offset))]
-    a, *b, offset = _regress(long, records, lambda record: design(long, record), ones)
+    a, *b, offset = regress(long, records, lambda record: design(long, record), ones)
     empty = jnp.zeros(0)
     params: Params = {"a": a, "b": b, "c": empty, "d": empty, "f": [empty] * len(b)}
     return long, params | {"offset": jnp.sum(offset)}
@@ -68,7 +68,7 @@ def automatic_start(s: Structure, records: Records, active: Params, states: Coun
         return jnp.hstack([past_noise(record), design(s, record)])
 
     parts = [active["c"], active["a"], *active["b"], constant]
-    c, a, *b, offset = _regress(s, records, extended, parts)
+    c, a, *b, offset = regress(s, records, extended, parts)
     p: Params = {"a": a, "b": b, "c": c, "d": jnp.zeros(s.nd), "f": [jnp.zeros(nf) for nf in s.nf]}
     p |= {"offset": offset[0]} if s.offset else {}
     for j in np.flatnonzero(s.nf).tolist():
@@ -77,10 +77,12 @@ def automatic_start(s: Structure, records: Records, active: Params, states: Coun
     return _with_noise(s, records, p, active, past_noise, states)
 
 
-def restarted(s: Structure, records: Records, p: Params, active: Params, states: Count) -> Params:
-    """The same A, B and F, with the offset and the noise that remain once transients are out."""
+def noise_start(
+    s: Structure, records: Records, active: Params, states: Count
+) -> Callable[[Params], Params]:
+    """What keeps A, B and F, and finds the offset and the noise that remain without transients."""
     past_noise = partial(_past_noise, *_long_arx(s, records), s.nc)
-    return _with_noise(s, records, p, active, past_noise, states)
+    return partial(_with_noise, s, records, active=active, past_noise=past_noise, states=states)
 
 
 def _with_noise(
@@ -108,7 +110,7 @@ def _with_noise(
         return settled(record, jnp.stack([jnp.ones(len(v)), v], axis=1))
 
     if s.offset and any(s.nf):
-        p["offset"] += _regress(s, records, level, [jnp.ones(1)])[0][0]
+        p["offset"] += regress(s, records, level, [jnp.ones(1)])[0][0]
 
     def coloured(record: Record) -> Array:
         v = settled(record, equations.disturbance(s, p, record)[:, None])[:, 0]
@@ -116,7 +118,7 @@ def _with_noise(
         return jnp.hstack([past_noise(record), -lagged(v, 1, s.nd), v[:, None]])
 
     if s.nd or (s.nc and any(s.nf)):
-        p["c"], p["d"] = _regress(s, records, coloured, [active["c"], active["d"]])
+        p["c"], p["d"] = regress(s, records, coloured, [active["c"], active["d"]])
     p["c"], p["d"] = stabilised(p["c"]), stabilised(p["d"])
     variance = equations.squared_errors(s, p, records, states) / count_rows(s, records)
     return p | {"variance": jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.25)}
@@ -141,7 +143,7 @@ def _path(
             x = multiply(a, divide(denominator, weighted(rough["b"][j], u, s.nk[j])))
             return jnp.hstack([-lagged(x, 1, s.nf[j]), lagged(u, s.nk[j], s.nb[j]), x[:, None]])
 
-        f, b = _regress(s, records, table, [active["f"][j], active["b"][j]])
+        f, b = regress(s, records, table, [active["f"][j], active["b"][j]])
         return stabilised(f), b
 
     return jax.lax.fori_loop(0, 4, refined, (jnp.zeros(s.nf[j]), jnp.zeros(s.nb[j])))

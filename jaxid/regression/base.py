@@ -39,6 +39,11 @@ class RegressionBase(Model):
     numbering: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)  # the first levels
 
     @property
+    def _is_linear(self) -> bool:
+        """Whether the mean is known to be linear in the parameters, which leaves one minimum."""
+        return False
+
+    @property
     def dynamic(self) -> bool:
         return False
 

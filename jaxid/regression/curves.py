@@ -98,6 +98,10 @@ class Curve(Regression):
         )
         self.automatic = True
 
+    @property
+    def _is_linear(self) -> bool:
+        return self.function.kind not in SHAPES
+
     def starting_at(self, params: PyTree) -> Self:
         started = super().starting_at(self.arranged(params) if self.groups.cells else params)
         return replaced(started, automatic=False)

@@ -1,6 +1,7 @@
 """Fitting a regression, and judging how far its errors can be trusted."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,14 +19,18 @@ from jaxid.data.records import Records
 from jaxid.estimate.derived import quantile
 from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit, make_fit
-from jaxid.estimate.uncertainty import assess, magnitudes
+from jaxid.estimate.uncertainty import assess, magnitudes, resolved
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
+from jaxid.numerics.information import Sensitivity
 from jaxid.optimise.coordinates import Vector
+from jaxid.optimise.multistart import Multistart, Tally
+from jaxid.optimise.scattering import normal_table, scattered
 from jaxid.regression import criteria, derivatives
 from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.cases import Cases, Column, Conditions, find_conditions
 from jaxid.regression.partition import LEVEL, Partition, partition
+from jaxid.regression.search import local_minimum
 from jaxid.regression.solver import LevenbergMarquardt, Problem
 
 _CRITERIA = ("likelihood", "empirical", "chi_square", "neyman")
@@ -122,12 +127,15 @@ class Scoring(Method):
             always multiplies it by Qt / Dt, and "none" never does.
         max_iterations: The limit, rejected steps included.
         tolerance: Stop when the optimum is estimated to be this many standard errors away.
+        starts: How many starting points to try, of which the first is the model's own. By
+            default it tries up to 16, and stops once they agree.
     """
 
     criterion: str = "likelihood"
     dispersion: str = "auto"
     max_iterations: int = 5000
     tolerance: float = 1e-8
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("criterion", self.criterion, _CRITERIA)
@@ -135,6 +143,8 @@ class Scoring(Method):
         limit = require_count("max_iterations", self.max_iterations)
         limits.require_at_most("max_iterations", limit, limits.ITERATIONS)
         object.__setattr__(self, "max_iterations", limit)
+        if self.starts is not None:
+            object.__setattr__(self, "starts", require_count("starts", self.starts))
         if not (isinstance(self.tolerance, int | float) and 0 < self.tolerance < np.inf):
             raise InputError(f"tolerance must be a positive number, not {self.tolerance!r}.")
 
@@ -185,9 +195,8 @@ class Scoring(Method):
 
         dof = records.n_obs - k if unknown else None
         problem = Problem(Partial(mean), Partial(criterion), start, bounds, dof)
-        solver = LevenbergMarquardt(self.max_iterations, self.tolerance)
-        solution = solver.result(problem, solver.run(problem))
-        x = solution.point.x
+        tally = self._search(model, records, problem)
+        solution, x = tally.best, tally.best.x
         means, slopes = derivatives.linearise(mean, x)
         weights = criterion(means).weight
         parts = partition(cases, conditions, means, weights, k)
@@ -206,10 +215,18 @@ class Scoring(Method):
             size /= jnp.sqrt(jnp.sum(weights * cases.y**2) / records.n_obs)
         information = derivatives.information(slopes, jnp.where(vanishing, 0, weights))
         uncertainty = assess(information, size, on_bound)
-        singular = uncertainty.undetermined.any()
-        saddle = converged & derivatives.curves_down(
-            mean, criterion, x, solution.point.information, on_bound
+
+        def in_basis(basis: Array) -> Sensitivity:
+            matrix = derivatives.information(basis.T @ slopes, weights)
+            return Sensitivity(jnp.zeros(k), matrix, matrix)
+
+        regular = converged & ~on_bound.any() & ~vanishing.any()
+        uncertainty, root = resolved(
+            uncertainty, information, x / jnp.sqrt(factor), in_basis, regular
         )
+        singular = uncertainty.undetermined.any()
+        expected = derivatives.information(slopes, weights)
+        saddle = converged & derivatives.curves_down(mean, criterion, x, expected, on_bound)
         status = jnp.where(saddle, Status.NOT_A_MINIMUM, solution.status)
         status = jnp.where(converged & singular, Status.INSEPARABLE, status)
         status = jnp.where(vanishing.any() & singular, Status.NO_FINITE_ESTIMATE, status)
@@ -220,8 +237,7 @@ class Scoring(Method):
             squares = jnp.sum(cases.n * (cases.y - means) ** 2)
             model = replaced(model, variance=squares / (records.n_obs - k))
         history = Scatter(
-            solution.iterations,
-            solution.losses,
+            *solution.progress,
             parts,
             factor,
             factor_dof,
@@ -241,7 +257,17 @@ class Scoring(Method):
             on_bound=on_bound,
             distance=jnp.where(status == Status.NO_FINITE_ESTIMATE, jnp.inf, solution.distance),
             dof=jnp.array(k + model.estimates_variance(cases)),
+            starts=tally.starts,
+            _root=jnp.sqrt(factor) * root,
         )
+
+    def _search(self, model: RegressionBase, records: Records, problem: Problem) -> Tally:
+        solver = LevenbergMarquardt(self.max_iterations, self.tolerance)
+        proposals = scattered(problem.start, problem.bounds)
+        count = self.starts or (1 if model._is_linear else proposals.most)
+        normals = normal_table(count, len(problem.start), None)
+        plan = Multistart(proposals, normals, bool(self.starts), problem.bounds, records.n_obs)
+        return plan.run(partial(local_minimum, solver, problem, records.n_obs), problem.start)
 
 
 def _factor(parts: Partition, source: str) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxid.base.errors import plural
 from jaxid.base.table import Table
 from jaxid.data.measurements import Data
 from jaxid.data.prediction import Prediction
+from jaxid.estimate.explanation import poorly_determined
 from jaxid.estimate.history import PathHistory
 from jaxid.estimate.judging import judged
 from jaxid.estimate.profile import Profile
@@ -31,6 +32,8 @@ def verdict(fit: Fit, validations: Sequence[Validation] = ()) -> str:
     if fit.ok:
         determined = "the model" if fit.model.redundancy else "every parameter"
         opening = f"The fit converged, and the data determine {determined}."
+        if poorly_determined(fit).any():  # the message names them
+            opening = "The fit converged."
     failed = {c.name: c.verdict for found in validations for c in found.checks if c.passed is False}
     doubts = f"These checks raise doubts: {'; '.join(failed)}." if failed else ""
     if len(failed) <= 2:

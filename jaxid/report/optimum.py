@@ -31,7 +31,7 @@ def loss(fit: Fit, data: DataLike, *, ax: Any = None) -> Figure:
 def profile(result: Profile, *, ax: Any = None) -> Figure:
     """The curves of `jid.profile`. An interval is where its curve is below the dashed line."""
     figure, axes = _curves(result.fit, result.curves, ax)
-    level = result.fit.history.profile_limit(result.level) ** 2 / 2
+    level = result.fit._profile_limit(result.level) ** 2 / 2
     for panel, curve in zip(axes, result.curves.values(), strict=False):
         panel.axhline(level, color=GREY, linestyle="--", linewidth=1)
         panel.set_ylim(min(curve.rise.min(), 0) - 0.1 * level, 1.6 * level)

@@ -1,5 +1,6 @@
 """The kinds of study: any trial, a bootstrap, and a fit of each record."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -118,11 +119,20 @@ def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings
         warnings.warn(message, FitWarning, stacklevel=2)
     model = fit.model.starting_at(fit.params)
     records = as_list(fit._started(fit._matched(data), None, simulation=True))
-    trial = partial(simulate_and_fit, model, model, fit.method, records)
+    trial = partial(simulate_and_fit, model, model, _refitting(fit), records)
     defaults: dict[str, Any] = {"truth": fit.params}
     if not model.dynamic and int(fit.n_obs) <= 1000:  # too little work to loop over
         defaults |= {"batching": "vmap", "chunk": min(require_count("n", n), 500)}
     return monte_carlo(trial, n, seed, **defaults | settings)
+
+
+def _refitting(fit: Fit) -> Method:
+    """A default search whose starts all agreed need not look for other maxima in each sample."""
+    if fit.starts is None or fit.starts.reached < fit.starts.tried or fit.method.starts:  # type: ignore[attr-defined]
+        return fit.method
+    method = copy.copy(fit.method)
+    object.__setattr__(method, "starts", 1)
+    return method
 
 
 def fit_each(
