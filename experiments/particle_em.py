@@ -68,10 +68,10 @@ def random_fit(key, method, q=1.0, free=tuple(TRUTH)):
     return jid.fit(model, model.sample(TRUTH, BLANK, data_key), method, key)
 
 
-def table_trial(key, paper=False):
+def table_trial(key, paper=False, q=1.0):
     """Table 1. A trial that was captured, with a, b, c or d more than 10% out, gives NaN."""
     method = jid.ParticleEM(smoother="exact", refine=False, stop=False) if paper else None
-    found = random_fit(key, method).params
+    found = random_fit(key, method, q).params
     near = jnp.array([jnp.abs(found[name] / TRUTH[name] - 1) <= 0.1 for name in "abcd"]).all()
     return {name: jnp.where(near, value, jnp.nan) for name, value in found.items()}
 

@@ -1,12 +1,13 @@
 """What every model must do. `conform` takes any model, with parameters to simulate it from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxid as jid
+from jaxid import extend
 from tests.lowering import foreign_calls
 
 
@@ -30,6 +31,7 @@ def conform(case, folder):
     samples = [case.sample(key) for key in jax.random.split(jax.random.key(0))]
     fit = fits(case, samples[0])
     predicts(fit, samples[0])
+    keeps_its_word_on_a_bound(case, fit, samples[0])
     takes_gaps(case, fit, samples[0])
     takes_records(case, fit, samples)
     is_stored(case, fit, samples[0], folder)
@@ -40,11 +42,28 @@ def fits(case, data):
     fit = case.fit(data)
     assert fit.ok and type(fit.model) is type(case.model)
     assert fit.model.loglik(fit.params, data) == pytest.approx(float(fit.loglik), abs=1e-6)
+    assert fit.starts is None or 1 <= fit.starts.reached <= fit.starts.tried
     assert all(name in str(fit) for name in fit.names)
     # Twice the gain over the truth is χ² on the degrees of freedom.
     gain = 2 * float(fit.loglik - fit.model.loglik(case.truth, data))
     assert 0 <= gain < fit.dof + 5 * np.sqrt(2 * fit.dof) + 5
     return fit
+
+
+def keeps_its_word_on_a_bound(case, fit, data):
+    """An `ok` fit's `params` give its `loglik` and finite predictions, even against a bound."""
+    if not fit.model._takes_bounds or getattr(case.model, "automatic", False):
+        return
+    limit = float(fit.estimates[0] - 2 * fit.errors[0])
+    start = np.append(limit - 0.1 * fit.errors[0], fit.estimates[1:])
+    space = case.model.space
+    upper = space.upper.at[space.layout.free[0]].set(limit)
+    space = extend.replaced(space.starting_at(space.tree(start)), upper=upper)
+    pressed = replace(case, model=case.model._with_space(space)).fit(data)
+    assert pressed.ok and pressed.on_bound[0] and pressed.loglik < fit.loglik
+    loglik = pressed.model.loglik(pressed.params, data)
+    assert loglik == pytest.approx(float(pressed.loglik), abs=1e-6)
+    assert np.isfinite(pressed.predict(data).mean).all()
 
 
 def predicts(fit, data):

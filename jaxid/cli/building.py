@@ -109,10 +109,10 @@ def build_rival(rival: str, section: ModelSection) -> Model:
 
 def build_method(section: MethodSection, model: Model) -> Method:
     """Without a kind, the model's default; or maximum likelihood, if that takes no settings."""
-    given, default = section.model_dump(exclude_defaults=True), model.default_method()
-    if not given:
-        return default
+    default = model.default_method()
     own = next((name for name, kind in METHODS.items() if kind is type(default)), None)
+    if not (given := section.arguments(own)):
+        return default
     kind, rate = given.pop("kind", own or "maximum_likelihood"), given.pop("learning_rate", 0.05)
     try:
         section.require_keys_of(kind)

@@ -17,6 +17,7 @@ _PLAIN_CODE = "jax_disable_most_optimizations"
 
 # Up to this many rows × parameters × starts, optimising the machine code costs more than it saves.
 _SMALL = 2000
+_USUAL_STARTS = 4  # of a search that is left to choose
 
 # With more rows, running the report's programs twice would cost time and memory.
 _REHEARSED = 20_000
@@ -38,7 +39,9 @@ def cache_compilations() -> None:
 def compiling_for(model: Model, records: list[Data], method: Method) -> Iterator[None]:
     """Around the fit of a shaped model. Meanwhile, another core compiles for its report."""
     rows = sum(map(len, records))
-    small = rows * len(model.space.names) * getattr(method, "starts", 1) <= _SMALL
+    small = (
+        rows * len(model.space.names) * (getattr(method, "starts", 1) or _USUAL_STARTS) <= _SMALL
+    )
     laborious = isinstance(model, NonlinearModel) or getattr(method, "optimizer", None) is not None
     switch = small and not laborious and jax.config.values.get(_PLAIN_CODE) is False
     try:

@@ -168,4 +168,12 @@ class MethodSection(Section):
 
     def require_keys_of(self, kind: str) -> None:
         others = (key for key in MethodSection.model_fields if key not in _METHOD_KEYS[kind])
-        self.refuse((key for key in others if key != "kind"), f"to {kind!r}")
+        harmless = ("kind", "starts") if self.starts == 1 else ("kind",)  # any method has one start
+        self.refuse((key for key in others if key not in harmless), f"to {kind!r}")
+
+    def arguments(self, kind: str | None) -> dict[str, Any]:
+        """What was given, for a method of this kind."""
+        given = self.model_dump(exclude_defaults=True)
+        if self.starts == 1 and "starts" not in _METHOD_KEYS.get(self.kind or kind or "", ()):
+            del given["starts"]
+        return given

@@ -16,6 +16,9 @@ SAME_LOSS = 0.01
 # A minimum within this of the lowest lies inside one parameter's 95% confidence interval.
 RIVAL_LOSS = 2.0
 
+# The share by which the rise of the loss within a bowl may differ from the information's.
+_QUADRATIC = 0.25
+
 
 class Incumbent(NamedTuple):
     """Before the first search there is `none`, whose value is infinite."""
@@ -43,9 +46,9 @@ class Incumbent(NamedTuple):
         return jnp.abs(value - self.value) < SAME_LOSS + rounding(value)
 
     def is_at(self, x: Vector, value: Float[Array, ""], redundancy: int) -> Bool[Array, ""]:
-        """Whether this is the same minimum. Signs do not count, as a deviation's does not."""
-        level = self.is_level_with(value)
+        """Whether a point lies in this minimum's bowl. Signs do not count, as a deviation's."""
         if redundancy:  # then only the loss tells one minimum from another
-            return level
-        mirrored = jnp.copysign(x, self.x)
-        return level & (jnp.minimum(*map(self.squared_distance, (x, mirrored))) < 1)
+            return self.is_level_with(value)
+        squared = jnp.minimum(*map(self.squared_distance, (x, jnp.copysign(x, self.x))))
+        in_bowl = jnp.abs(value - self.value - squared / 2) < _QUADRATIC * squared / 2
+        return (self.is_level_with(value) & (squared < 1)) | (in_bowl & (squared < len(x)))

@@ -84,7 +84,8 @@ class Tally(NamedTuple):
     @staticmethod
     def blank(like: Minimum) -> "Tally":
         zero, infinity = jnp.array(0), jnp.array(jnp.inf, float)
-        nothing = jax.tree.map(jnp.zeros_like, like)._replace(value=infinity)
+        nothing = jax.tree.map(jnp.zeros_like, like)
+        nothing = nothing._replace(value=infinity, status=nothing.status + Status.STALLED.value)
         return Tally(nothing, zero, zero, zero, zero, nothing.x, infinity)
 
     def begun_at(self, minimum: Minimum) -> "Tally":
@@ -149,7 +150,7 @@ class Multistart:
         """The tally with one more search, and whether that has displaced the best."""
         incumbent = Incumbent.of(tally.best)
         same = incumbent.is_at(found.x, found.value, self.redundancy)
-        level, wins = incumbent.is_level_with(found.value), self._displaces(found, incumbent)
+        level, wins = same | incumbent.is_level_with(found.value), self._displaces(found, incumbent)
         best, loser = choose(wins, (found, tally.best), (tally.best, found))
         notable = (loser.value < best.value - _NOTABLE) & ~self._runs_away(loser)
         rivals = (loser.status == Status.CONVERGED) | notable

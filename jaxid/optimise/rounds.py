@@ -36,8 +36,8 @@ from jaxid.optimise.objective import NEAR_ENOUGH, Minimum, Objective, Progress, 
 # A descent, and a probe, take this share of their tolerance, so that the next survey agrees.
 _MARGIN = 0.3
 
-# The tolerance of screening, in standard errors, and its iterations.
-_COARSE, _SCREENING = 0.1, 150
+# The tolerances of screening in standard errors, from afar and then from near, and its iterations.
+_ROUGH, _COARSE, _SCREENING = 2.0, 0.1, 150
 
 
 class Problem(NamedTuple):
@@ -130,7 +130,8 @@ class Rounds(Solver[Problem, RoundState]):
         place = Partial(_place, chart, x, stays)
         solver, iterations = self._inner(len(x))
         coarse = _trails(problem, previous, -SAME_LOSS) & (survey.distance > _COARSE)
-        tolerance = jnp.where(coarse, max(_COARSE, self.tolerance), self.tolerance)
+        far = (survey.distance > 5 * _ROUGH) & (objective.redundancy == 0)
+        tolerance = jnp.maximum(coarse * jnp.where(far, _ROUGH, _COARSE), self.tolerance)
         bowl = Bowl(
             loss=Partial(_loss_in_chart, objective, place),
             origin=jnp.zeros(len(x)),

@@ -1,12 +1,14 @@
 """ARIMA models by exact likelihood, in Harvey's state-space form."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.errors import InputError, require_count
@@ -30,6 +32,7 @@ from jaxid.optimise.objective import Minimum
 from jaxid.polynomial import wording
 from jaxid.polynomial.checks import polynomial_checks
 from jaxid.polynomial.filters import is_stable, monic, stabilised
+from jaxid.polynomial.further_starts import from_noise_filter
 from jaxid.polynomial.stability import from_reflections, reflected
 from jaxid.polynomial.start import automatic_start
 from jaxid.polynomial.structure import Params, Structure
@@ -44,6 +47,12 @@ _FARTHEST_ROOT, _ON_THE_CIRCLE = 3.0, 1.0001
 def _differencing(d: int) -> np.ndarray:
     """(1 − q⁻¹)ᵈ."""
     return np.atleast_1d(np.poly(np.ones(d)))
+
+
+def _as_polynomials(p: Params) -> Params:
+    """The ARMA part, in the arrangement of a polynomial model. The sign of A is left as it is."""
+    empty = {"b": [], "d": jnp.zeros(0), "f": []}
+    return {"a": p["ar"], "c": p["ma"], "variance": p["variance"]} | empty
 
 
 @storable
@@ -168,29 +177,31 @@ class ARIMA(LinearModel):
         return jnp.where(inside, free, self.space._vector(p | {"ma": ma, "variance": variance}))
 
     def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
-        """Stationary and invertible draws.
+        """One estimate by conditional least squares, and then stationary and invertible draws.
 
-        Every other one has its zeros beside its poles. It is then nearly white noise, from which
+        Every other draw has its zeros beside its poles. It is then nearly white noise, from which
         a search finds a narrow peak or notch that the rest pass by.
         """
-        (p, _, q), space = self.orders, self.space
-        mask = space.tree(jnp.ones(len(space.names)) if active is None else 1.0 * active)
+        (p, _, q), space, mask = self.orders, self.space, self._mask(active)
+        estimate = partial(from_noise_filter, Structure(na=p, nc=q), self._regressed(records)[1])
 
         def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
-            drawn = space.tree(normal)
-            poles, zeros = (0.97 * jnp.tanh(1.3 * drawn[part]) for part in ("ar", "ma"))
-            shared = jnp.concatenate([poles, zeros[p:]])[:q]
-            zeros = jnp.where(number % 2 == 0, shared, zeros)
-            ar, ma = -from_reflections(mask["ar"] * poles), from_reflections(mask["ma"] * zeros)
-            return space._vector(self.params | {"ar": ar, "ma": ma})
+            drawn = _as_polynomials(space.tree(normal))
+            poles, zeros = (0.97 * jnp.tanh(1.3 * drawn[part]) for part in "ac")
+            zeros = jnp.where(number % 2 == 0, jnp.concatenate([poles, zeros[p:]])[:q], zeros)
+            a, c = from_reflections(mask["a"] * poles), from_reflections(mask["c"] * zeros)
+            drawn |= {"a": a, "c": c, "variance": self.params["variance"]}
+            found = lax.cond(
+                number == 1, lambda: estimate(mask, number, drawn, drawn), lambda: drawn
+            )
+            values = {"ar": -found["a"], "ma": found["c"], "variance": found["variance"]}
+            return space._vector(self.params | values)
 
-        return Proposals(start, _MOST_STARTS if q else 1, _AGREEING)
+        return Proposals(start, _MOST_STARTS if q else 1, _AGREEING, estimated=True)
 
-    def started_for(self, records: Records, active: Array | None = None) -> Self:
-        """Regress on the inputs, then start an ARMA model on what is left, with gaps set to 0."""
-        if not self.automatic:
-            return self
-        (p, d, q), nu = self.orders, records.channels[1]
+    def _regressed(self, records: Records) -> tuple[Float[Array, " terms"], Records]:
+        """The coefficients of the inputs and of any mean, and what they leave; 0 in the gaps."""
+        d = self.orders[1]
 
         def table(record: Record) -> Array:
             constant = jnp.ones((len(record.data), int(d == 0)))
@@ -208,10 +219,19 @@ class ARIMA(LinearModel):
             y = (part[..., -1] - part[..., :-1] @ level).reshape(stack.data.y.shape)
             return stack._replace(data=replaced(stack.data, y=y, u=stack.data.u[..., :0]))
 
-        mask = self.space.tree(jnp.ones(len(self.space.names)) if active is None else 1.0 * active)
-        rest = Records(tuple(map(left, records.stacks, tables)), records.members)
-        wanted = {"a": mask["ar"], "b": [], "c": mask["ma"], "d": jnp.zeros(0), "f": []}
-        arma = automatic_start(Structure(na=p, nc=q), rest, wanted)
+        return level, Records(tuple(map(left, records.stacks, tables)), records.members)
+
+    def _mask(self, active: Array | None) -> Params:
+        """As a polynomial model's parameters: 1 for those that are free and `active`."""
+        flags = jnp.ones(len(self.space.names)) if active is None else 1.0 * active
+        return _as_polynomials(self.space.tree(flags, 0.0))
+
+    def started_for(self, records: Records, active: Array | None = None) -> Self:
+        """Regress on the inputs, then start an ARMA model on what is left."""
+        if not self.automatic:
+            return self
+        (p, _, q), nu, (level, rest) = self.orders, records.channels[1], self._regressed(records)
+        arma = automatic_start(Structure(na=p, nc=q), rest, self._mask(active))
         values = {"ar": -stabilised(arma["a"]), "ma": arma["c"], "variance": arma["variance"]}
         values |= {"beta": level[:nu], "mean": jnp.sum(level[nu:])}
         return self.starting_at({name: values[name] for name in self.params})

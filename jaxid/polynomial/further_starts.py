@@ -2,7 +2,7 @@
 
 The first prefilters have all their poles at one place, and so stress one band of frequencies.
 Later ones are drawn. With an F, the refined instrumental variables of Young (1976) go on from
-there. Without one, the prefilter is taken for C, which makes A and B a regression.
+there. Without one, the prefilter is taken for C, and regressions refine A, B and C.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def further_starts(
 ) -> Callable[[Int[Array, ""], Params, Params], Params]:
     """A function of the start's number, of normal numbers like the parameters, and of the best."""
     if not any(s.nf):
-        return partial(_from_noise_filter, s, records, active)
+        return partial(from_noise_filter, s, records, active)
     with_noise = noise_start(s, records, active, s._predictor_states * transients)
 
     def start(number: Int[Array, ""], normal: Params, best: Params) -> Params:
@@ -68,7 +68,7 @@ def _autoregression(s: Structure, p: Params, record: Record) -> Float[Array, "ro
     return jnp.hstack([-lagged(equations.output(record), 1, s.na), left[:, None]])
 
 
-def _from_noise_filter(
+def from_noise_filter(
     s: Structure,
     records: Records,
     active: Params,
@@ -76,15 +76,27 @@ def _from_noise_filter(
     normal: Params,
     best: Params,
 ) -> Params:
-    c = _prefilter(_NOISE_POLES, number, normal["c"], active["c"])
+    """For a model without F. Regressions on the linearised errors are Gauss-Newton steps."""
     d = _prefilter(_NOISE_POLES[::-1], number, normal["d"], active["d"])
 
-    def table(record: Record) -> Array:
+    def table(p: Params, moves: Array, record: Record) -> Array:
         used = s.used(len(record.data), record.length)
-        return lax.map(lambda x: divide(c, used * multiply(d, x)), design(s, record).T).T
+        filtered = lax.map(lambda x: divide(p["c"], used * multiply(d, x)), design(s, record).T).T
+        offset = jnp.full(int(s.offset), p.get("offset", 0.0))
+        e = filtered @ jnp.concatenate([-p["a"], *(-b for b in p["b"]), -offset, jnp.ones(1)])
+        past = moves * lagged(divide(p["c"], e), 1, s.nc)
+        return jnp.hstack([past, filtered[:, :-1], filtered[:, -1:] + past @ p["c"][:, None]])
 
-    a, *b, offset = regress(s, records, table, [active["a"], *active["b"], jnp.ones(int(s.offset))])
-    p = best | {"a": a, "b": b, "c": c, "d": d} | ({"offset": offset[0]} if s.offset else {})
+    def refined(step: Array, p: Params) -> Params:
+        """The first step finds A and B for the prefilter."""
+        parts = [active["c"], active["a"], *active["b"], jnp.ones(int(s.offset))]
+        c, a, *b, offset = regress(s, records, partial(table, p, step > 0), parts)
+        c = jnp.where(step > 0, reflected(c), p["c"])
+        return p | {"a": a, "b": b, "c": c} | ({"offset": offset[0]} if s.offset else {})
+
+    blank = jax.tree.map(jnp.zeros_like, best)
+    c = _prefilter(_NOISE_POLES, number, normal["c"], active["c"])
+    p = lax.fori_loop(0, _REFINEMENTS, refined, blank | {"c": c, "d": d})
     return p | {"variance": equations.squared_errors(s, p, records) / count_rows(s, records)}
 
 

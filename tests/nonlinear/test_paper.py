@@ -23,3 +23,11 @@ def test_the_defaults_beat_half_the_papers_spread(root, run):
     b = result["points"][0]["summary"]["b"]
     # Errors at the Cramér-Rao bound of 0.24 would pass in all but 1 run in 10,000.
     assert b["used"] >= 7 and b["rmse"] < 0.24 * np.sqrt(stats.chi2.isf(1e-4, 8) / 8) < 0.5
+
+
+def test_the_defaults_do_not_depend_on_the_starting_noise(root, run):
+    """From the q of Fig. 3, plain EM succeeds in a third of the trials."""
+    settings = "study.trials=8", 'study.sweep={"study.arguments.q" = [0.001]}'
+    code, output, result = run(root / "configs" / "particle_em_table.toml", *settings)
+    assert code == 0, output
+    assert result["points"][0]["summary"]["b"]["used"] >= stats.binom.ppf(1e-3, 8, 0.95)

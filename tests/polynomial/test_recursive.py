@@ -62,3 +62,17 @@ def test_bad_use_is_named():
         jid.Recursive().init(jid.ARX(1, 1, -1))
     with pytest.raises(jid.InputError, match="no gaps"):
         jid.Recursive().step(jid.Recursive().init(jid.ARX(1, 1)), np.nan, 1)
+
+
+@pytest.mark.parametrize(
+    "schedule", [{}, {"initial_forgetting": 1.0}, {"decay": 0.999}, {"forgetting": 0.98}]
+)
+def test_the_errors_match_the_scatter_under_any_schedule(schedule):
+    trials, method = 300, jid.Recursive(**schedule)
+    u, e = np.random.default_rng(0).normal(size=(2, trials, 400))
+    y = signal.lfilter([0, 1], [1, -0.6], u) + signal.lfilter([1], [1, -0.6], e)
+    fits = jax.lax.map(lambda yu: jid.fit(jid.ARX(1, 1), jid.Data(*yu), method), (y, u))
+    scatter = np.std(fits.estimates[:, 1], ddof=1)
+    error = np.sqrt(np.mean(fits.errors[:, 1] ** 2))
+    assert error == pytest.approx(scatter, rel=3.3 / np.sqrt(2 * trials))
+    assert error > 0.99 / np.sqrt(400)  # that of least squares
