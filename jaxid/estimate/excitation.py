@@ -1,4 +1,4 @@
-"""How much an input can reveal: its order of persistent excitation (Ljung, 1999, section 13.2).
+"""How much an input can reveal: its order of persistent excitation.
 
 That is the number of independent signals among its shifted copies. A sinusoid has two, and a
 constant one. A start from rest adds a transient, which reveals more.

@@ -24,7 +24,7 @@ _INFLATIONS = np.log(10.0) * np.arange(10)
 def inflated_start(
     model: NonlinearBase, records: Records, key: PRNGKeyArray, particles: int
 ) -> Vector:
-    """The model's start, with its process noise raised to a tenth of the likeliest, if it is less."""
+    """The model's start, with at least a tenth of the likeliest process noise."""
     starts = _with_more_noise(model, records, key)
     if len(starts) == 1:
         return starts[0]

@@ -1,7 +1,7 @@
 """Further starts for a polynomial model, each from another prefilter.
 
 The first prefilters have all their poles at one place, and so stress one band of frequencies.
-Later ones are drawn. With an F, the refined instrumental variables of Young (1976) go on from
+Later ones are drawn. With an F, Young's refined instrumental variables go on from
 there. Without one, the prefilter is taken for C, and regressions refine A, B and C.
 """
 

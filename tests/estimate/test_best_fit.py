@@ -31,7 +31,7 @@ PASSENGERS = np.fromstring(
 
 
 def assert_few_misses(cases):
-    """At most as many as a rate of 5% gives in 999 runs of 1,000, and none for `fit.params`."""
+    """At most as many as a rate of 5% gives in 999 runs of 1,000."""
     misses = 0
     for case in cases:
         fit = jid.fit(case.model, case.data)
@@ -81,7 +81,7 @@ def test_differenced_noise_is_ok_at_its_unit_root():
         fit = jid.fit(jid.ARIMA(1, 1, 1), jid.Data(y))
         assert fit.ok and np.isfinite(fit.errors).all()
         on_circle += bool(np.abs(fit.params["ma"][0] + 1) < 1e-3)
-    assert on_circle >= 6  # two in three are, by Cryer & Ledolter (1981)
+    assert on_circle >= 6  # the estimates of a unit root pile up there
 
 
 def absorption(p, x):

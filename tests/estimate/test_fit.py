@@ -52,8 +52,7 @@ def test_history_falls_from_the_start_to_the_optimum(fit):
 
 
 def test_intervals_and_derived_quantities(fit):
-    lower, upper = stats.norm.interval(0.9, PEER.params, np.sqrt(np.diag(COV)))
-    assert_allclose([end["b"] for end in fit.confint(0.9)], [lower, upper], rtol=1e-6)
+    assert_allclose([end["b"] for end in fit.confint(0.9)], PEER.conf_int(0.1).T, rtol=1e-6)
     root, (a, b) = fit.derived(lambda p: -p["b"][0] / p["b"][1]), PEER.params
     slope = np.array([-1 / b, a / b**2])
     assert_allclose([root.value, root.stderr], [-a / b, np.sqrt(slope @ COV @ slope)], rtol=1e-6)
