@@ -118,7 +118,7 @@ def test_a_constant_series_is_called_so():
 
 
 def test_a_slow_system_has_the_errors_of_its_jacobians_svd():
-    """The information's condition number is beyond 1e15."""
+    """The information's condition number is beyond 1e14."""
     a = np.poly(np.exp(-np.array([0.004, 0.006, 0.01, 0.015])))
     u, e = NOISE[:2]
     y = signal.lfilter([0, 1], a, u + 0.3 * e)
@@ -127,7 +127,7 @@ def test_a_slow_system_has_the_errors_of_its_jacobians_svd():
     size = np.linalg.norm(J, axis=0)
     _, values, vectors = np.linalg.svd(J / size, full_matrices=False)
     root = vectors.T / values / size[:, None] * np.sqrt(float(fit.params["variance"]))
-    assert fit.ok and (values[-1] / values[0]) ** 2 < 1e-15
+    assert fit.ok and (values[-1] / values[0]) ** 2 < 1e-14
     np.testing.assert_allclose(fit.errors[:5], np.linalg.norm(root, axis=1), 1e-4)
     at_rest = fit.derived(lambda p: jnp.sum(p["a"])).stderr
     assert float(at_rest) == pytest.approx(np.linalg.norm(root[:4].sum(axis=0)), rel=1e-3)

@@ -23,13 +23,9 @@ def test_slices(fit):
 
 
 def test_profile_intervals(fit):
-    found, level = jid.profile(fit, DATA, 0.9), stats.chi2.ppf(0.9, 1)
-    margin = np.sqrt(np.diag(COV) * ROWS * np.expm1(level / ROWS))
-    assert_allclose(
-        [found.lower["b"], found.upper["b"]],
-        [PEER.params - margin, PEER.params + margin],
-        rtol=1e-6,
-    )
+    found = jid.profile(fit, DATA, 0.9)
+    level = ROWS * np.log1p(stats.f.ppf(0.9, 1, ROWS - 2) / (ROWS - 2))
+    assert_allclose([found.lower["b"], found.upper["b"]], PEER.conf_int(0.1).T, rtol=1e-6)
 
     def excess(ratio):
         return ROWS * (np.log(ratio) + 1 / ratio - 1) - level

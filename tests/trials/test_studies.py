@@ -36,7 +36,7 @@ def agrees(summary, name, **expected):
 
 def test_the_summary_matches_theory():
     n, summary = 4000, jid.monte_carlo(trial, 4000, truth=TRUTH).summary()
-    coverage = 2 * stats.t.cdf(1.959964 * np.sqrt((ROWS - 1) / ROWS), ROWS - 1) - 1
+    coverage = 0.95  # Student's interval is exact
     agrees(summary, "mean", mean=3, bias=0, spread=0.5**0.5, rmse=0.5**0.5, coverage=coverage)
     agrees(summary, "variance", bias=-0.5, spread=3.5**0.5, rmse=3.75**0.5)
     errors = [summary.cell("mean", f"{s} ±") for s in ("mean", "spread", "rmse", "coverage")]
