@@ -65,8 +65,8 @@ class Proposals(NamedTuple):
     start: Callable[[Int[Array, ""], Vector, Minimum], Vector]
     most: int  # starts that the default search tries, with the model's own
     agreeing: int  # starts that must reach a minimum that is not sharp, for the search to end early
-    # Whether they are estimates from the data. One that lies within the confidence region of the
-    # best minimum then needs no search.
+    # Whether they are estimates from the data. One that lies within the confidence region of a
+    # sharp minimum then needs no search.
     estimated: bool = False
     # Whether a minimum looks false. Agreement on such a one does not end the search.
     doubtful: Callable[[Minimum], Bool[Array, ""]] | None = None
@@ -144,6 +144,7 @@ class Multistart:
         if self.redundancy or not self.proposals.estimated:
             return search(start, incumbent)
         inside = incumbent.converged & (incumbent.squared_distance(start) < len(start))
+        inside &= self._is_sharp(best)  # along a flat direction the region holds other minima
         return lax.cond(inside, lambda: best, lambda: search(start, incumbent))
 
     def after(self, tally: Tally, found: Minimum) -> tuple[Tally, Bool[Array, ""]]:

@@ -31,14 +31,18 @@ from jaxid.optimise.multistart import Proposals
 from jaxid.optimise.objective import Minimum
 from jaxid.polynomial import wording
 from jaxid.polynomial.checks import polynomial_checks
-from jaxid.polynomial.filters import is_stable, monic, stabilised
+from jaxid.polynomial.filters import is_stable, monic, product, stabilised
 from jaxid.polynomial.further_starts import from_noise_filter
 from jaxid.polynomial.stability import from_reflections, reflected
 from jaxid.polynomial.start import automatic_start
 from jaxid.polynomial.structure import Params, Structure
 from jaxid.polynomial.suitability import require_one_output
 
-_MOST_STARTS, _AGREEING = 16, 10
+_MOST_STARTS, _AGREEING = 18, 12
+
+# The pole and the zero that each estimated start is given. A season of even length, or a drift, has
+# its maximum at a pair that nearly cancels at −1 or at 1, which few draws come near.
+_PAIRS = np.array([[0, 0], [-0.999, -0.99], [0.999, 0.99]])
 
 # Of the moving average's roots: the largest that a search may visit, and that a fit may report.
 _FARTHEST_ROOT, _ON_THE_CIRCLE = 3.0, 1.0001
@@ -177,7 +181,7 @@ class ARIMA(LinearModel):
         return jnp.where(inside, free, self.space._vector(p | {"ma": ma, "variance": variance}))
 
     def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
-        """One estimate by conditional least squares, and then stationary and invertible draws.
+        """Estimates by conditional least squares, and then stationary and invertible draws.
 
         Every other draw has its zeros beside its poles. It is then nearly white noise, from which
         a search finds a narrow peak or notch that the rest pass by.
@@ -185,15 +189,23 @@ class ARIMA(LinearModel):
         (p, _, q), space, mask = self.orders, self.space, self._mask(active)
         estimate = partial(from_noise_filter, Structure(na=p, nc=q), self._regressed(records)[1])
 
+        def estimated(number: Int[Array, ""], like: Params) -> Params:
+            orders = {part: jnp.sum(mask[part]) - (number > 1) for part in "ac"}
+            lower = {
+                part: mask[part] * (np.arange(len(like[part])) < orders[part]) for part in "ac"
+            }
+            found = estimate(mask | lower, jnp.array(1), like, like)
+            for part, root in zip("ac", jnp.asarray(_PAIRS)[number - 1], strict=True):
+                found[part] = mask[part] * product(found[part], -root[None])[:-1]
+            return found
+
         def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
             drawn = _as_polynomials(space.tree(normal))
             poles, zeros = (0.97 * jnp.tanh(1.3 * drawn[part]) for part in "ac")
             zeros = jnp.where(number % 2 == 0, jnp.concatenate([poles, zeros[p:]])[:q], zeros)
             a, c = from_reflections(mask["a"] * poles), from_reflections(mask["c"] * zeros)
             drawn |= {"a": a, "c": c, "variance": self.params["variance"]}
-            found = lax.cond(
-                number == 1, lambda: estimate(mask, number, drawn, drawn), lambda: drawn
-            )
+            found = lax.cond(number <= len(_PAIRS), estimated, lambda *_: drawn, number, drawn)
             values = {"ar": -found["a"], "ma": found["c"], "variance": found["variance"]}
             return space._vector(self.params | values)
 

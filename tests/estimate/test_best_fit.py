@@ -119,3 +119,13 @@ def test_reflection_keeps_the_spectrum_and_draws_are_stable():
     draws = jax.vmap(from_reflections)(np.random.default_rng(0).uniform(-1, 1, (50, 5)))
     assert all(np.abs(np.roots([1, *p])).max() < 1 for p in draws)
     assert jax.vmap(is_stable)(draws).all()
+
+
+def test_a_pole_and_a_zero_that_nearly_cancel_are_found():
+    """A swing from row to row that dies away slowly, in much noise."""
+    for seed in range(10):
+        e = np.random.default_rng(seed).normal(size=600)
+        data = jid.Data(np.cumsum(signal.lfilter([1, 0.9], [1, 0.99], e)[500:]))
+        fit, truth = jid.fit(jid.ARIMA(1, 1, 1), data), {"ar": [-0.99], "ma": [0.9], "variance": 1}
+        best = jid.fit(fit.model.starting_at(truth), data, ALONE)
+        assert fit.loglik > best.loglik - 0.01 or not best.ok
