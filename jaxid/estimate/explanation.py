@@ -53,7 +53,7 @@ def poorly_determined(fit: Estimates) -> np.ndarray:
 
 
 def _listed(names: Sequence[str], chosen: Any = None) -> str:
-    picked = list(names) if chosen is None else [names[i] for i in np.flatnonzero(chosen)]
+    picked = list(names) if chosen is None else [names[i] for i in np.flatnonzero(chosen).tolist()]
     if len(picked) > _MOST_NAMES:
         picked = [*picked[:_MOST_NAMES], f"{len(picked) - _MOST_NAMES} more"]
     return " and ".join(filter(None, [", ".join(picked[:-1]), *picked[-1:]]))
