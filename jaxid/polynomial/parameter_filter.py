@@ -159,9 +159,10 @@ def update(state: RecursiveState, schedule: Schedule, row: Float[Array, " 1+nu"]
     # Without excitation, forgetting alone would blow the covariance up.
     growth = jnp.sqrt(jnp.minimum(1 / forgetting, state.prior / jnp.abs(diagonal(P))))
     later = schedule.limit + schedule.decay * (forgetting - schedule.limit)
-    squares = jnp.square(forgetting) * state._squared_weights + 1
+    squares = forgetting**2 * state._squared_weights + 1
     learnt = moved, P * outer(growth, growth), variances, counts, squares, later, e
-    kept = theta, state.P, state.variances, state.counts, state._squared_weights, forgetting, 0 * e
+    before = jnp.asarray(state._squared_weights)
+    kept = theta, state.P, state.variances, state.counts, before, forgetting, 0 * e
     theta, P, variances, counts, squares, later, e = choose(ready, learnt, kept)
 
     # Errors before the first usable row are 0, as they are for the batch likelihood.
