@@ -35,7 +35,7 @@ def gain(fit, frequency):
     return found.value[:, 0, 0], found.stderr[:, 0, 0]
 
 
-def study(family, system, running, trials, initial="auto"):
+def study(family, system, running, trials, initial="auto", method=None):
     """For each trial: the share of its intervals that cover, and whether it has a state."""
     (model, colour), (poles, frequency) = FAMILIES[family], SYSTEMS[system]
     below, frequency = np.poly(poles).real, np.array(frequency)
@@ -48,7 +48,7 @@ def study(family, system, running, trials, initial="auto"):
         e[:EARLIER] *= running
         y = lfilter(NUMERATOR, below, u) + lfilter(*colour, size / SIGNAL_TO_NOISE * e)
         with warnings.catch_warnings(action="ignore", category=jid.FitWarning):
-            fit = jid.fit(model(initial), jid.Data(y[EARLIER:], u[EARLIER:]))
+            fit = jid.fit(model(initial), jid.Data(y[EARLIER:], u[EARLIER:]), method)
         value, error = gain(fit, frequency)
         covered.append(np.mean(bool(fit.ok) & (np.abs(value - truth) < 1.96 * error)))
         estimated.append(int(fit.dof) > len(fit.names) - fit.model.redundancy)

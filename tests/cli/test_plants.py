@@ -50,7 +50,7 @@ def heater(reference, run, tmp_path):
 @pytest.mark.slow
 def test_a_real_heater_whole_and_from_the_middle(heater, reference, tmp_path):
     code, _, whole = heater()
-    assert code == 0 and whole["message"] == ""
+    assert code == 0 and whole["message"].startswith("The residuals are coloured")
     assert values(whole) == pytest.approx([0.361, 138.09, 14.24], abs=0.006, rel=1e-3)
 
     lines = (reference / "heater_step.csv").read_text().splitlines()
