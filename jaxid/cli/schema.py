@@ -190,6 +190,11 @@ class Config(Section):
     analyse: AnalyseSection = AnalyseSection()
     select: SelectSection = SelectSection()
 
+    @property
+    def _has_no_method(self) -> bool:
+        own_trial = self.study is not None and self.study.trial is not None
+        return own_trial or self.task in ("select", "analyse")
+
     @model_validator(mode="after")
     def _tables_of_the_task(self) -> "Config":
         needed, optional = {
@@ -198,6 +203,8 @@ class Config(Section):
             "analyse": (["data"], ["prepare", "analyse"]),
             "study": (["study"], []),
         }[self.task]
+        if self.method == MethodSection(starts=1) and self._has_no_method:
+            self.method = MethodSection()  # format 1 wrote this into every resolved.toml
         reason = f"to task = {self.task!r}"
         if self.task == "study" and self.study is not None:
             if self.study.trial is not None:

@@ -1,7 +1,11 @@
+import tomllib
+
 import numpy as np
 import pytest
 
 from experiments.physiology import HEART_LAGS
+from jaxid import InputError
+from jaxid.cli.config import validate
 
 # Table I of Perrott & Cohen, in % of 100 trials, for the smaller and the larger maximal model.
 TABLE_I = {0.25: (91, 84), 0.5: (91, 87), 1: (90, 88), 10: (94, 85)}
@@ -79,3 +83,13 @@ def test_a_study_of_a_polynomial_model_needs_no_python(run, tmp_path):
 def test_bad_keys_are_refused(run, root, config, setting, message):
     code, output, _ = run(root / "configs" / f"{config}.toml", setting)
     assert (code, message in output) == (2, True)
+
+
+@pytest.mark.parametrize("name", ["heart_rate", "particle_em_table"])
+def test_the_method_that_format_1_resolved_is_accepted_where_there_is_none(root, name):
+    path = root / "configs" / f"{name}.toml"
+    table = tomllib.loads(path.read_text())
+    written = {"method": {"optimizer": "lbfgs", "starts": 1}}
+    assert validate(table | written, path).method == validate(table, path).method
+    with pytest.raises(InputError, match="method"):
+        validate(table | {"method": {"starts": 2}}, path)
