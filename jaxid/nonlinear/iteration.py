@@ -75,15 +75,16 @@ class Iteration:
         records: Records,
         key: PRNGKeyArray,
         *,
-        start: Vector,
         usable: Array,
         stop: bool,
         averaging: int,
         m_step: Callable[[PyTree, Smoothed], PyTree] | None,
         report: Callable[[], None] | None,
+        start: Vector | None = None,
     ) -> Run:
-        """Iterate from `start`; not at all unless that is `usable`."""
-        bounds, space = start_and_bounds(model)[1], model.space
+        """Iterate from `start`, or else the model's own; not at all unless that is `usable`."""
+        (own, bounds), space = start_and_bounds(model), model.space
+        start = own if start is None else start
 
         def iterate(run: Run) -> Run:
             free, number = run.path[run.iterations], run.iterations + 1
