@@ -57,11 +57,12 @@ def study(family, system, running, trials, initial="auto", method=None):
 
 if __name__ == "__main__":
     trials, rows = int(sys.argv[1]) if sys.argv[1:] else 400, []
+    alone = jid.MaximumLikelihood(starts=1)  # further starts take long for 400 black boxes
     for family in FAMILIES:
         for system in SYSTEMS:
             cells = []
             for running, initial in ((False, "auto"), (True, "auto"), (True, "zero")):
-                covered, estimated = study(family, system, running, trials, initial)
+                covered, estimated = study(family, system, running, trials, initial, alone)
                 error = covered.std(ddof=1) / np.sqrt(trials)
                 cells.append(f"{covered.mean():.1%} ± {error:.1%} ({estimated.sum()})")
             rows.append([family, system, *cells])

@@ -87,7 +87,10 @@ def score(order, x, data):
         return -np.inf
     p, d, q = order
     params = {"ar": x[:p], "ma": x[p : p + q], "variance": x[-1]} | ({} if d else {"mean": x[-2]})
-    return float(jid.ARIMA(*order).loglik(params, data))
+    try:
+        return float(jid.ARIMA(*order).loglik(params, data))
+    except jid.InputError:  # an estimate that is not stationary has no exact likelihood
+        return -np.inf
 
 
 def compare(series, rscript):

@@ -9,7 +9,7 @@ from experiments.benchmarks.mid_run import FAMILIES, SYSTEMS, study
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.slow
 def test_intervals_cover_mid_run_as_they_do_from_rest(family, system):
-    # The benchmark has the default search, which takes long for 400 black boxes.
+    # The default search takes long for 400 black boxes.
     method = jid.MaximumLikelihood(starts=1) if family == "StateSpace" else None
     studies = (study(family, system, cut, 200, method=method) for cut in (False, True))
     (rest, moved), (running, _) = studies
