@@ -49,7 +49,10 @@ def sippy(order, u, y, half):
 def ours(order, u, y, half):
     import jaxid as jid
 
-    data, method = jid.Data(y[:half], u[:half]), jid.MaximumLikelihood(max_iterations=5000)
+    data, method = (
+        jid.Data(y[:half], u[:half]),
+        jid.MaximumLikelihood(starts=1, max_iterations=5000),
+    )
     fits = [jid.fit(jid.StateSpace(order, disturbance=d), data, method) for d in (True, False)]
     full, plain = ([np.asarray(fit.params[name]) for name in "ABC"] for fit in fits)
     ahead = percent(*full, u, y, half, np.asarray(fits[0].params["K"]))
