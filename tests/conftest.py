@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,14 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The workers share a cache of their own, which starts empty unless one is named."""
+    if "JAXID_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        os.environ["JAXID_CACHE"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def free_programs(above):
@@ -84,9 +93,8 @@ class Run(NamedTuple):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path):
     """`jaxid run` in this process, into `tmp_path / out`."""
-    monkeypatch.setattr(main, "cache_compilations", lambda: None)
 
     def invoke(config, *settings, out="out", flags=()):
         arguments = ["run", str(config), "--out", str(tmp_path / out), *flags]

@@ -26,11 +26,18 @@ ROUNDS = 5
 LAUNCH = "from jaxid.cli.main import launch; launch()"
 WHOLE = "jaxid run insulin"
 COLUMNS = ["job", "peer", "times faster"]
-COLUMNS += [f"{side} {what}" for what in ("ms", "first s", "MB") for side in ("jaxid", "peer")]
+FIGURES = ("ms", "first s", "cached s", "edited s", "second ms", "MB")
+COLUMNS += [f"{side} {what}" for what in FIGURES for side in ("jaxid", "peer")]
 COLUMNS += ["agree"]
 
-# A cache would hide the compile time.
-UNCACHED = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
+def caching_in(folder, contender="jaxid"):
+    """The variables that give a process this cache. Peers on JAX get JAX's own."""
+    variables = {name: x for name, x in os.environ.items() if not name.startswith("JAX")}
+    if contender == "jaxid":
+        return variables | {"JAXID_CACHE": folder}
+    eager = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    return variables | eager | {"JAX_COMPILATION_CACHE_DIR": folder}
 
 
 def environment(peer, folder, base):
@@ -57,10 +64,13 @@ def race(name, pythons):
         workers = {}
         for contender, python in pythons.items():
             command = [python, HERE / "worker.py", contender, name]
+            variables = caching_in(stack.enter_context(tempfile.TemporaryDirectory()), contender)
             workers[contender] = stack.enter_context(
-                subprocess.Popen(command, env=UNCACHED, **pipes)
+                subprocess.Popen(command, env=variables, **pipes)
             )
             found[contender] = reply(workers[contender], name) | {"warm": []}
+            with subprocess.Popen(command, env=variables, **pipes) as later:
+                found[contender]["cached"] = reply(later, name)["first"]
         for contender in [*workers] * ROUNDS:
             print(file=workers[contender].stdin, flush=True)
             found[contender] |= reply(workers[contender], name)
@@ -70,7 +80,8 @@ def race(name, pythons):
         warm = [1e3 * float(np.median(side["warm"])) for side in (ours, theirs)]
         agree = np.allclose(ours["answer"], theirs["answer"], tolerance, tolerance)
         memory = [round(side["peak"] / 1e6) for side in (ours, theirs)]
-        times = warm[1] / warm[0], *warm, ours["first"], theirs["first"]
+        early = [side[when] for when in ("first", "cached", "edited") for side in (ours, theirs)]
+        times = warm[1] / warm[0], *warm, *early, 1e3 * ours["second"], 1e3 * theirs["second"]
         rows.append([name, peer, *times, *memory, "yes" if agree else "NO"])
     return rows
 
@@ -78,23 +89,21 @@ def race(name, pythons):
 def whole_process():
     """The command from start to end, with an empty and a full cache, beside bare imports."""
 
-    def seconds(*arguments, **variables):
+    def seconds(*arguments, variables=None):
         start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, *arguments], env=UNCACHED | variables, check=True, capture_output=True
-        )
+        subprocess.run([sys.executable, *arguments], env=variables, check=True, capture_output=True)
         return time.perf_counter() - start
 
     times, config = [], HERE.parent.parent / "configs" / "insulin.toml"
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
             run = "-c", LAUNCH, "run", config, "--force", "--out", f"{cache}/out"
-            runs = [seconds(*run, XDG_CACHE_HOME=cache) for _ in range(2)]
+            runs = [seconds(*run, variables=caching_in(cache)) for _ in range(2)]
         times.append([*runs, seconds("-c", "import jax, optax, equinox, matplotlib.pyplot")])
     *runs, imports = (1e3 * np.median(times, axis=0)).tolist()
     pairs = zip(("first", "later"), runs, strict=True)
     return [
-        [f"{WHOLE}, {which}", "imports", imports / run, run, imports, *[None] * 5]
+        [f"{WHOLE}, {which}", "imports", imports / run, run, imports, *[None] * (len(COLUMNS) - 5)]
         for which, run in pairs
     ]
 

@@ -70,6 +70,7 @@ JOBS = {
     "particle filter, 10,000": Job(
         "particle_filter", partial(problems.nonlinear, 10_000), ("particles",), 1e-2
     ),
+    "Poisson regression": Job("regression", partial(problems.counts, 1), ("statsmodels",), 1e-6),
     "Poisson bootstrap, per fit": Job(
         "bootstrap", partial(problems.counts, 10_000), ("statsmodels",), 1e-7
     ),

@@ -1,7 +1,8 @@
 """One library at one job, in a process of its own: python worker.py CONTENDER JOB.
 
 A contender's function takes the problem and returns `Entry`. The worker answers in lines of JSON:
-first with the first call's time and the answer, then with warm times for each line of input.
+first with the first call's time and the answer, then with warm times for each line of input. Before
+the first of those it times a second call, and a call with the model's function edited.
 """
 
 import importlib
@@ -25,6 +26,8 @@ class Entry(NamedTuple):
     run: Callable[[], Any]  # what is timed; it waits for its result
     answer: Callable[[Any], Any] = lambda result: result
     units: int = 1  # how many of the job one run does
+    edited: Callable[[], Any] | None = None  # a run with a function that it has not seen
+    settling: int = 0  # runs before it is at its fastest
 
 
 def timed(entry):
@@ -51,11 +54,17 @@ def main(contender, name):
     first, result = timed(entry)
     reply = {"first": first * entry.units, "answer": np.ravel(entry.answer(result)).tolist()}
     print(json.dumps(reply), file=replies, flush=True)
+    early = {}
     for _ in sys.stdin:
+        if not early:
+            early["second"] = timed(entry)[0]
+            early["edited"] = entry.edited and timed(Entry(entry.edited))[0]
+            for _ in range(entry.settling):
+                entry.run()
         times = [timed(entry)[0]]
         while sum(times) * entry.units < BURST:
             times.append(timed(entry)[0])
-        print(json.dumps({"times": times, "peak": peak()}), file=replies, flush=True)
+        print(json.dumps({"times": times, "peak": peak(), **early}), file=replies, flush=True)
 
 
 if __name__ == "__main__":

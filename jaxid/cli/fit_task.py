@@ -14,7 +14,6 @@ from jaxid.cli.building import (
     build_prepared,
     build_rival,
 )
-from jaxid.cli.compilation import compiling_for
 from jaxid.cli.fit_outcome import fit_outcome
 from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import Config
@@ -46,9 +45,8 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
     if config.report.profile and (not method.maximises_likelihood or model.redundancy):
         raise InputError("report.profile needs maximum likelihood and meaningful parameters.")
 
-    announce("Compiling and fitting")
-    with compiling_for(shaped, records, method):
-        fitted = fit(model, records, method, key)
+    announce("Fitting")
+    fitted = fit(model, records, method, key)
     others = {
         name: fit(rival, records, build_method(config.method, rival), key)
         for name, rival in rivals.items()

@@ -18,7 +18,6 @@ from jaxid.base.errors import FitWarning, InputError
 from jaxid.base.table import Table
 from jaxid.cli import terminal
 from jaxid.cli.analyse_task import run_analysis
-from jaxid.cli.compilation import cache_compilations
 from jaxid.cli.config import data_settings, load_config
 from jaxid.cli.fit_task import run_fit
 from jaxid.cli.inspection import inspect_file
@@ -28,6 +27,7 @@ from jaxid.cli.select_task import run_selection
 from jaxid.cli.source import blaming
 from jaxid.cli.study_task import run_study
 from jaxid.datasets.starting import STARTERS, write_starter
+from jaxid.execution import cache
 from jaxid.io.writing import write_file
 from jaxid.signals.validation import STARTS
 
@@ -150,6 +150,11 @@ def predict(
             terminal.write(table.decode())
         else:
             write_file(out, table)
+
+
+def cache_compilations() -> None:
+    """Make the cache's folder, and refuse a bad setting of it before any work."""
+    cache.folder()
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
+from jaxid.base.progress import own_display
 from jaxid.base.table import Table
 
 
@@ -63,6 +64,6 @@ def stages(*, spinner: bool) -> Iterator[Callable[[str], None]]:
         yield lambda stage: console.print(_plain(stage), soft_wrap=True)
         return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True) as progress:
+    with own_display(), Progress(*columns, console=console, transient=True) as progress:
         task = progress.add_task("")
         yield lambda stage: progress.update(task, description=stage)

@@ -23,6 +23,7 @@ from jaxid.cli.building import (
 from jaxid.cli.keys import dotted
 from jaxid.cli.schema import Config, InputSection, StudySection
 from jaxid.data.measurements import Data
+from jaxid.execution.program import program
 from jaxid.linear.black_box import StateSpace
 from jaxid.model.interface import Method, Model
 from jaxid.model.params import named_entries
@@ -89,7 +90,7 @@ def _named(derived: Callable[[PyTree], PyTree], params: PyTree) -> dict[str, Any
 
 
 # True and starting values are arguments, so a sweep over them compiles once.
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(0, 1, 2)
 def _trial(
     method: Method,
     derived: Callable[[PyTree], PyTree] | None,

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.errors import InputError
 from jaxid.base.status import Status
+from jaxid.execution.marks import note_progress
 from jaxid.model.params import Layout, ParameterSpace
 from jaxid.numerics.tolerances import Rounding
 from jaxid.numerics.trees import choose
@@ -183,6 +184,7 @@ class AsWritten(Solver[Problem, State]):
     def _iterate(self, problem: Problem, state: State) -> State:
         x, values, (iterations, losses) = state.x, problem.space.start, state.progress
         value, gradient = jax.value_and_grad(problem.mean_loss)(x)
+        note_progress(iterations, value)
         grad = problem.tree(gradient, jnp.zeros_like(values))
         change, memory = optax.with_extra_args_support(self.optimizer).update(
             grad,

@@ -1,7 +1,9 @@
 """The numbers of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,17 +14,19 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.arrays import array_module, is_traced, on_device, on_host
 from jaxid.base.errors import InputError
-from jaxid.base.node import Node
+from jaxid.base.node import Node, replaced
 from jaxid.base.status import Status
 from jaxid.estimate.derived import Derived, Interval, quantile
 from jaxid.estimate.findings import Findings
 from jaxid.estimate.history import History
 from jaxid.estimate.uncertainty import Uncertainty
+from jaxid.execution.program import program
+from jaxid.execution.sockets import Plug, Pluggable
 from jaxid.model.interface import Method, Model
 from jaxid.optimise.multistart import Starts
 
 
-class Estimates(Node):
+class Estimates(Node, Pluggable):
     """What a method found, and what follows from that alone. `Fit` describes the fields."""
 
     model: Model
@@ -135,10 +139,21 @@ class Estimates(Node):
         The error is finite whenever the data determine the result, even if they do not
         determine the parameters in it.
         """
-        derive = partial(_derive, function)
-        for _ in range(np.ndim(self.loglik)):
-            derive = jax.vmap(derive)  # type: ignore[assignment]
-        return jax.jit(derive)(self)
+        return _derived(
+            _OfParams(function if isinstance(function, Hashable) else partial(function)), self
+        )
+
+    def _derived_by(self, function: Callable[..., PyTree], *arrays: Any) -> Derived:
+        """For `function(fit, params, *arrays)`, which then serves every fit of these shapes."""
+        return _derived(function, self, *arrays)
+
+    def _unplugged(self) -> tuple[Self, Plug] | None:
+        split = self.model._unplugged()
+        return split and (replaced(self, model=split[0]), split[1])
+
+    def _plugged_like(self, whole: Any) -> Self:
+        model = whole.model if isinstance(whole, Estimates) else whole
+        return replaced(self, model=self.model._plugged_like(model))
 
     def require_single(self, name: str) -> None:
         """Raise `InputError` if this is a batch, on behalf of the operation `name`."""
@@ -147,6 +162,24 @@ class Estimates(Node):
                 f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
                 "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
             )
+
+
+@dataclass(frozen=True)
+class _OfParams:
+    function: Callable[[PyTree], PyTree]
+
+    def __call__(self, fit: Estimates, params: PyTree) -> PyTree:
+        return self.function(params)
+
+
+@program(0)
+def _derived(function: Callable[..., PyTree], fit: Estimates, *arrays: Any) -> Derived:
+    def derive(one: Estimates) -> Derived:
+        return _derive(lambda params: function(one, params, *arrays), one)
+
+    for _ in range(np.ndim(fit.loglik)):
+        derive = jax.vmap(derive)  # type: ignore[assignment]
+    return derive(fit)
 
 
 def _derive(function: Callable[[PyTree], PyTree], fit: Estimates) -> Derived:

@@ -1,7 +1,6 @@
 """`fit`: the checks and warnings around a compiled estimator."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxid.estimate.padding import padded_for
 from jaxid.estimate.result import Fit
 from jaxid.estimate.review import reviewed
 from jaxid.estimate.wrapper import rewrapped
+from jaxid.execution.program import program
 from jaxid.model.interface import Method, Model
 
 
@@ -92,7 +92,7 @@ def _mutable_settings(method: Method) -> str:
     return "" if frozen else repr(vars(method))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1, activity="Fitting")
 def _estimate(
     method: Method, settings: str, model: Model, records: Records, key: PRNGKeyArray | None
 ) -> Fit:

@@ -25,7 +25,7 @@ def judged(fit: Fit, data: DataLike, simulation: bool, initial: str = "auto") ->
     records = as_list(matching.data(data))
     if initial == "estimate":
         records = fit._started(records, initial, simulation)
-    elif initial == "auto" and model.dynamic and any(np.any(r.observed) for r in records):
+    elif initial == "auto" and model.dynamic and not all(np.isnan(r.y).all() for r in records):
         stacked, count = model.records(records), None
         if model._has_own_start and fit.was_fitted_to(stacked):
             count = int(model._estimated_states(stacked, simulation))

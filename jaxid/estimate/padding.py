@@ -2,7 +2,6 @@
 
 from weakref import WeakKeyDictionary
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -11,6 +10,7 @@ from jaxid.base.errors import InputError
 from jaxid.data.records import Record, Records
 from jaxid.estimate.minimiser import Minimiser
 from jaxid.estimate.wrapper import Wrapper
+from jaxid.execution.program import program
 from jaxid.model.interface import Method, Model
 from jaxid.numerics.tolerances import Rounding
 
@@ -51,7 +51,7 @@ def _family_that_counts_padding(model: Model, records: Records) -> type | None:
     return family if _counts_padding.get(family) else None
 
 
-@jax.jit
+@program()
 def _logliks(model: Model, records: Records, longer: Records) -> tuple[Array, Array]:
     model = model.started_for(records)
     return model.loglik(model.params, records), model.loglik(model.params, longer)

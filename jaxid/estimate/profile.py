@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +15,9 @@ from jaxid.base.table import Summarised, Table
 from jaxid.data.records import DataLike, Records
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.minimiser import Minimiser
+from jaxid.estimate.padding import padded_for
 from jaxid.estimate.result import Fit
+from jaxid.execution.program import program
 from jaxid.model.shaping import start_and_bounds
 from jaxid.numerics.tolerances import Rounding
 from jaxid.optimise.coordinates import Bounds, Vector
@@ -25,6 +26,9 @@ from jaxid.optimise.search import Search
 
 # A profile that has not crossed its level after this many growing steps never does.
 _STEPS = 24
+
+# Searches before they are compiled whole. One profile takes about twenty for each parameter.
+_MANY_PROFILES = 1000
 
 # In the log-likelihood, or in its signed root: well above what a search that converged leaves.
 _NOTICEABLE = 0.01
@@ -46,6 +50,12 @@ def _objective(fit: Fit, records: Records) -> Objective:
     if not fit.method.maximises_likelihood:
         raise InputError(f"{type(fit.method).__name__} minimises no loss that could be drawn.")
     return MaximumLikelihood().constrained(fit.model, records)
+
+
+def _as_fitted(fit: Fit, data: DataLike) -> Records:
+    """Padded as they were for the fit, whose engines then serve."""
+    records = fit.model.records(fit._matched(data))
+    return padded_for(fit.model, fit.method, records, traced=False)
 
 
 def _bounds(fit: Fit) -> Bounds:
@@ -70,12 +80,12 @@ def loss_slices(fit: Fit, data: DataLike, width: float = 3.0, points: int = 41) 
         x + np.outer(offsets, _widths(fit, fit.uncertainty.scale * fit.history.scale)), lower, upper
     ).T
     moved = np.where(np.eye(len(x), dtype=bool)[:, None], values[:, :, None], x).reshape(-1, len(x))
-    losses = np.asarray(_losses(fit, fit.model.records(fit._matched(data)), np.vstack([x, moved])))
+    losses = np.asarray(_losses(fit, _as_fitted(fit, data), np.vstack([x, moved])))
     rises = (losses[1:] - losses[0]).reshape(values.shape)
     return dict(zip(fit.names, map(Curve, values, rises), strict=True))
 
 
-@jax.jit
+@program()
 def _losses(fit: Fit, records: Records, points: Float[Array, "points k"]) -> Array:
     return lax.map(_objective(fit, records).loss, points)
 
@@ -125,13 +135,14 @@ def profile(fit: Fit, data: DataLike, level: float = 0.95) -> Profile:
             "A profile needs a maximum-likelihood fit with meaningful parameters. A method of your "
             "own says that it is one by its property maximises_likelihood."
         )
-    records, target = fit.model.records(fit._matched(data)), fit._profile_limit(level)
-    loglik, (relative, absolute) = -_losses(fit, records, fit.estimates[None])[0], _SAME_LOGLIK
+    records, target = _as_fitted(fit, data), fit._profile_limit(level)
+    x = np.asarray(fit.estimates)
+    loglik, (relative, absolute) = -np.asarray(_losses(fit, records, x[None]))[0], _SAME_LOGLIK
     if not np.isclose(loglik, fit.loglik, relative.share, absolute.share):
         raise InputError("The fit has another likelihood on these data. Give it its own data.")
     ends, curves = [], {}
     for index, name in enumerate(fit.names):
-        seen = {float(fit.estimates[index]): (0.0, np.asarray(fit.estimates))}
+        seen = {float(x[index]): (0.0, x)}
         ends.append([_follow(fit, records, index, side, target, seen) for side in (-1, 1)])
         values = np.array(sorted(seen))
         curves[name] = Curve(values, np.array([seen[value][0] for value in values]))
@@ -146,7 +157,10 @@ def _follow(fit: Fit, records: Records, index: int, side: int, target: float, se
     """Where √(2 rise) reaches `target` on one side. `seen` gathers each rise and optimum."""
     from scipy.optimize import brentq
 
-    start, limit = float(fit.estimates[index]), float(_bounds(fit)[side > 0][index])
+    start, limit = (
+        float(np.asarray(fit.estimates)[index]),
+        float(np.asarray(_bounds(fit)[side > 0])[index]),
+    )
     held, error = np.arange(len(fit.names)) == index, _widths(fit, fit.errors)[index]
 
     doubts: set[float] = set()
@@ -178,7 +192,7 @@ def _follow(fit: Fit, records: Records, index: int, side: int, target: float, se
     return limit
 
 
-@jax.jit
+@program(patience=_MANY_PROFILES, activity="Profiling")
 def _refit(
     fit: Fit, records: Records, start: Vector, held: Bool[Array, " k"]
 ) -> tuple[Array, Vector, Array]:

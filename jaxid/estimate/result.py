@@ -154,7 +154,7 @@ class Fit(Summarised, Estimates):
                 f"The initial state of this {type(model).__name__} cannot be estimated, since it "
                 'is wholly random or not normal. Use initial="model".'
             )
-        elif not is_traced(records) and not any(np.any(s.data.observed) for s in records.stacks):
+        elif not is_traced(records) and all(np.isnan(s.data.y).all() for s in records.stacks):
             raise InputError('initial="estimate" needs measured outputs, but all are missing.')
         return with_estimated_state(model, self.params, data, simulation, count)
 

@@ -41,7 +41,7 @@ def summarise(fit: Estimates, derived: Derived | None) -> Table:
     ending = f"status: {fit.status}"
     if iterations:
         ending += f", after {plural(iterations, 'iteration')}"
-    if fit.starts is not None and fit.starts.tried > 1:
+    if fit.starts is not None and int(fit.starts.tried) > 1:
         ending += f"; {int(fit.starts.reached)} of {int(fit.starts.tried)} starts reached it"
     header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%", "note"]
     start = [_ESTIMATED_START.format(dof=int(fit.dof))] if fit.model._start_is_estimated else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxid.base.node import replaced
 from jaxid.data.measurements import Data
 from jaxid.data.records import Record, Records
-from jaxid.linear import likelihood
+from jaxid.execution.program import program
+from jaxid.execution.sockets import Plug
+from jaxid.linear import likelihood, split_function
 from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, conform
 from jaxid.model.first_state import Openings
@@ -40,6 +43,14 @@ class LinearBase(Model):
     @property
     def discrete(self) -> bool:
         return not self.form.continuous
+
+    def _unplugged(self) -> tuple[Self, Plug] | None:
+        split = split_function.split(self.function, self.space.layout)
+        return split and (replaced(self, function=split[0]), split[1])
+
+    def _plugged_like(self, whole: Any) -> Self:
+        unplugged = isinstance(self.function, split_function.StandIn)
+        return replaced(self, function=whole.function) if unplugged else self
 
     def map_systems(
         self, function: Callable[[Assembled, Record], PyTree], params: PyTree, records: Records
@@ -141,7 +152,7 @@ class _Dimensions:
     delayed: int  # inputs
 
 
-@jax.jit  # for its cache of traces
+@program()  # for its cache of traces
 def _dimensions(model: LinearBase, records: Records) -> _Dimensions:
     raw, sizes = model.function(model.params), []
 

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +17,7 @@ from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
 from jaxid.data.evenness import require_even
 from jaxid.data.records import DataLike, Records, as_records
+from jaxid.execution.program import program
 from jaxid.linear import laguerre, subspace
 from jaxid.linear.kalman import Spread, Update, covariance_step
 from jaxid.linear.matrices import Matrices
@@ -310,7 +309,7 @@ def suggest_order(data: DataLike | Records, horizon: int | None = None) -> Order
     return OrderSuggestion(int(np.sum(np.asarray(values) > floor)), np.asarray(values), floor)
 
 
-@partial(jax.jit, static_argnums=1)
+@program(1)
 def _correlations(records: Records, horizon: int) -> tuple[Array, Array]:
     found = subspace.windows(records, horizon, centred=True)
     return subspace.canonical(found, records.channels[0])[0], found.size

@@ -18,6 +18,7 @@ from jaxid.estimate.assessment import fit_at_minimum
 from jaxid.estimate.history import PathHistory
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import unwrapped
+from jaxid.execution.marks import note_progress
 from jaxid.linear.kalman import System
 from jaxid.linear.model import LinearModel
 from jaxid.linear.states import smoothed, with_copy
@@ -152,6 +153,7 @@ class ExactEM(Method):
                 lambda x: minus_loglik(noises(x)), information, free, bounds, run.damping, 0.01
             )
             loss = -model.loglik(model.space.tree(new), records)
+            note_progress(number, loss)
             gaining = (run.losses[run.iterations] - loss >= self.tolerance) | (self.tolerance == 0)
             path, losses = run.path.at[number].set(new), run.losses.at[number].set(loss)
             return _Run(number, path, losses, damping, gaining)

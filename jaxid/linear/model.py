@@ -28,6 +28,7 @@ from jaxid.data.records import (
 from jaxid.estimate.fitting import require_key
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
+from jaxid.execution.program import at_once
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form
 from jaxid.linear.base import LinearBase
@@ -227,10 +228,7 @@ class LinearModel(LinearBase):
         if self.infinite_variance:
             return data
         between_rows = self.continuous and self.form.measurement == "instantaneous"
-        raw = self.function(self.params)
-        # With these, more rows would make another model.
-        varying = any(callable(x) for x in (raw.A, raw.B, raw.Q, raw.state_bias))
-        between_rows &= raw.K is None and not varying
+        between_rows = between_rows and bool(at_once(_holds_between_rows, self))
         parts = _DRAWN_ROWS // len(data) if between_rows else 0
         return subdivided(data, parts, self.form.hold == "linear")
 
@@ -242,6 +240,12 @@ class LinearModel(LinearBase):
         m = conform(raw, ny, nu, None)
         delay = jnp.zeros(nu) if m.delay is None else m.delay
         return Realisation(m.A, m.B, m.C, m.D, delay, None if self.continuous else dt)
+
+
+def _holds_between_rows(model: LinearModel) -> bool:
+    """With a gain, or with matrices that vary, more rows would make another model."""
+    raw = model.function(model.params)
+    return raw.K is None and not any(map(callable, (raw.A, raw.B, raw.Q, raw.state_bias)))
 
 
 def _known_start(assembled: Assembled, record: Record) -> Assembled:

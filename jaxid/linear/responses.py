@@ -1,5 +1,6 @@
 """Impulse, step and frequency responses of a fit, with standard errors by the delta method."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxid.base.arrays import is_traced, real_array
+from jaxid.base.arrays import array_module, is_traced, on_device, real_array
 from jaxid.base.errors import InputError, require_count
 from jaxid.base.stored import storable
 from jaxid.data.measurements import Numbers
 from jaxid.estimate.derived import Derived
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import with_dynamics
+from jaxid.execution.program import program
 from jaxid.linear import realisation
 from jaxid.linear.realisation import Realisable, Realisation
 from jaxid.numerics.tolerances import WHOLE_STEP
@@ -54,6 +56,12 @@ def realised(fit: Fit, params: PyTree) -> Realisation:
     return model.realisation(params, len(fit.outputs), len(fit.inputs), fit.dt)
 
 
+@program()
+def at_estimates(fit: Fit) -> Realisation:
+    """The fit's model."""
+    return realised(fit, fit.params)
+
+
 def _require_inputs(fit: Fit) -> None:
     if not fit.inputs:
         raise InputError("This model has no input to respond to.")
@@ -62,7 +70,7 @@ def _require_inputs(fit: Fit) -> None:
 def _known(fit: Fit, argument: str) -> Realisation:
     if is_traced(fit):
         raise InputError(f"Inside jit or vmap, give {argument}.")
-    return jax.device_get(realised(fit, fit.params))
+    return jax.device_get(at_estimates(fit))
 
 
 def _rates(system: Realisation, dt: float) -> np.ndarray:
@@ -83,7 +91,8 @@ def _points(name: str, values: Numbers) -> Any:
 
 def _over_time(fit: Fit, t: Numbers | None, steps: int | None, step: bool) -> Response:
     _require_inputs(fit)
-    discrete = jax.eval_shape(lambda: realised(fit, fit.params)).dt is not None
+    fit.require_single("A response")
+    discrete = at_estimates.eval_shape(fit).dt is not None
     if t is not None and (steps is not None or discrete):
         raise InputError("Give t only for a continuous model, and then without steps.")
     first = 0
@@ -97,16 +106,20 @@ def _over_time(fit: Fit, t: Numbers | None, steps: int | None, step: bool) -> Re
             steps = int(np.clip(end / dt, len(system.A) + 5 + system.delay.max() / dt, 2000))
             t = None if discrete else np.linspace(first * dt, end, 200)
     lags = np.arange(first, 0 if steps is None else require_count("steps", steps))
-    times = lags * fit.dt if t is None else _points("t", t)
+    times = lags * array_module(fit.dt).asarray(fit.dt) if t is None else _points("t", t)
+    found = fit._derived_by(_step if step else _impulse, lags if discrete else times)
+    return Response(found.value, found.stderr, on_device(times))
 
-    def response(params: PyTree) -> Array:
-        system = realised(fit, params)
-        if not discrete:
-            return realisation.continuous_response(system, jnp.asarray(times), step)
-        return realisation.discrete_response(system, jnp.asarray(lags), step)
 
-    found = fit.derived(response)
-    return Response(found.value, found.stderr, jnp.asarray(times))
+def _response(step: bool, fit: Fit, params: PyTree, points: Array) -> Array:
+    """At times, or for a discrete model at lags."""
+    system = realised(fit, params)
+    if system.dt is None:
+        return realisation.continuous_response(system, points, step)
+    return realisation.discrete_response(system, points, step)
+
+
+_step, _impulse = partial(_response, True), partial(_response, False)
 
 
 def impulse_response(fit: Fit, steps: int | None = None, t: Numbers | None = None) -> Response:
@@ -149,15 +162,16 @@ def frequency_response(fit: Fit, frequency: Numbers | None = None) -> FrequencyR
         system, dt = _known(fit, "frequency"), float(fit.dt)
         lowest = min(np.abs(_rates(system, dt)).min() / (60 * np.pi), 0.005 / dt)
         frequency = np.geomspace(lowest, 0.5 / dt, 300)
-    points = jnp.asarray(_points("frequency", frequency))
-
-    def polar(params: PyTree) -> tuple[Array, Array]:
-        system = realised(fit, params)
-        G = realisation.transfer(system, points)
-        gain, phase = realisation.delay_response(system, points)
-        safe = jnp.where(G == 0, 1, G)  # an input may not reach an output
-        size = jnp.where(G == 0, 0, jnp.abs(safe))
-        return size * gain[:, None], _unwrapped(system, points, jnp.angle(safe)) + phase[:, None]
-
-    found = fit.derived(polar)
+    fit.require_single("A response")
+    points = on_device(_points("frequency", frequency))
+    found = fit._derived_by(_polar, points)
     return FrequencyResponse(points, *map(Derived, found.value, found.stderr))
+
+
+def _polar(fit: Fit, params: PyTree, frequency: Array) -> tuple[Array, Array]:
+    system = realised(fit, params)
+    G = realisation.transfer(system, frequency)
+    gain, phase = realisation.delay_response(system, frequency)
+    safe = jnp.where(G == 0, 1, G)  # an input may not reach an output
+    size = jnp.where(G == 0, 0, jnp.abs(safe))
+    return size * gain[:, None], _unwrapped(system, frequency, jnp.angle(safe)) + phase[:, None]

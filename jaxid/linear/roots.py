@@ -14,8 +14,9 @@ from jaxid.base.errors import InputError, suggest
 from jaxid.base.table import Summarised, Table
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import dynamics, with_dynamics
+from jaxid.execution.program import at_once
 from jaxid.linear.realisation import Realisation
-from jaxid.linear.responses import realised
+from jaxid.linear.responses import at_estimates, realised
 from jaxid.numerics.tolerances import Rounding
 
 # A Markov parameter is 0 if it is this small beside the terms that sum to it.
@@ -87,7 +88,7 @@ def factor_roots(fit: Fit, part: str, input: int | None, errors: bool) -> Roots:
     if not is_factored(fit):
         raise InputError("Only a polynomial or ARIMA model has poles and zeros of its noise.")
     # A leading 0, as for a lag that was dropped, is a delay and no root.
-    fitted = factors_at(fit, _single(fit).params, part, input)
+    fitted = at_once(lambda p: factors_at(fit, p, part, input), _single(fit).params)
     firsts = [int(np.argmax(np.append(p, 1) != 0)) for p in fitted]
 
     def companions(params: PyTree) -> Array:
@@ -96,7 +97,7 @@ def factor_roots(fit: Fit, part: str, input: int | None, errors: bool) -> Roots:
         blocks = [jnp.eye(len(p) - 1, k=-1).at[0].set(-p[1:] / p[0]) for p in factors if len(p) > 1]
         return block_diag(*blocks) if blocks else jnp.zeros((0, 0))
 
-    count = len(companions(fit.params))
+    count = len(jax.eval_shape(companions, fit.params))
     return pencil_roots(fit, companions, count, count, errors)
 
 
@@ -106,7 +107,7 @@ def poles(fit: Fit, *, noise: bool = False, errors: bool = True) -> Roots:
     Args:
         fit: A fit of a linear time-invariant model.
         noise: Give those of a polynomial model's noise instead, as is done if it has no input.
-        errors: Whether to find the standard errors, which takes a compilation.
+        errors: Whether to find the standard errors.
     """
     if noise or is_factored(fit):
         part = "noise poles" if noise or not fit.inputs else "poles"
@@ -149,7 +150,7 @@ def _single(fit: Fit) -> Fit:
 
 
 def _known(fit: Fit) -> Realisation:
-    return jax.device_get(realised(fit, _single(fit).params))
+    return jax.device_get(at_estimates(_single(fit)))
 
 
 def _channel(kind: str, chosen: int | str, names: tuple[str, ...]) -> int:
@@ -180,7 +181,7 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
     """
     from scipy import linalg
 
-    M = np.asarray(matrix(fit.params))
+    M = np.asarray(at_once(matrix, fit.params))
     continuous = not is_factored(fit) and _known(fit).dt is None
     dt = None if continuous else float(fit.dt)
     if not count:

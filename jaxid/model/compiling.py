@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -13,12 +12,14 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.errors import FitWarning
 from jaxid.data.evenness import require_sequence
 from jaxid.data.records import DataLike, Records
+from jaxid.execution.program import program
+from jaxid.execution.sockets import Pluggable
 from jaxid.model.shaping import Shaping
 
 T = TypeVar("T")
 
 
-class Compiling(Shaping):
+class Compiling(Shaping, Pluggable):
     """A public method hands a pure `function(model, params, records, ...)` to one of these.
 
     That function is compiled once for each shape, so define it once, and not inside the method.
@@ -98,7 +99,7 @@ class Compiling(Shaping):
         return result
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _compiled(
     function: Callable[..., PyTree],
     options: tuple[tuple[str, Any], ...],

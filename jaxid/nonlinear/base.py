@@ -14,6 +14,7 @@ from jaxid.base.arrays import first_of, is_traced
 from jaxid.base.errors import InputError, require_count
 from jaxid.data.records import Record, Records
 from jaxid.estimate.wrapper import unwrapped
+from jaxid.execution.program import program
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman
@@ -93,7 +94,7 @@ class NonlinearBase(Model):
         return records.map(of_record)
 
 
-@jax.jit  # for its cache of traces
+@program()  # for its cache of traces
 def _traits(model: NonlinearBase, records: Records) -> list[Traits]:
     return model.map_systems(lambda system, rows, _: traits(system, rows), model.params, records)
 

@@ -22,6 +22,7 @@ from jaxid.estimate.assessment import assess_minimum
 from jaxid.estimate.history import PathHistory
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty, assess
+from jaxid.execution.marks import engine
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import linearised, surface
@@ -230,6 +231,7 @@ class ParticleEM(Iteration, Method):
         x, keys = run.path[run.iterations], jax.random.split(key, 4)
         particles = _MORE_PARTICLES * self.particles
 
+        @engine
         @jax.jit
         def loglik(x: Vector, key: PRNGKeyArray) -> Array:
             return particle_loglik(model, model.space.tree(x), records, key, particles)

@@ -1,4 +1,4 @@
-"""Algorithm 4 of Schön, Wills & Ninness (2011) as one compiled loop."""
+"""Algorithm 4 of Schön, Wills & Ninness (2011)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxid.data.records import Records
+from jaxid.execution.marks import engine
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear.base import NonlinearBase
 from jaxid.nonlinear.expectation import complete_information, expected_loglik
@@ -111,8 +112,8 @@ class Iteration:
             return usable & (run.iterations < run.end + averaging)
 
         def block(run: Run) -> Run:
-            until = run.iterations + BLOCK
-            run = lax.while_loop(lambda r: unfinished(r) & (r.iterations < until), iterate, run)
+            until, step = run.iterations + BLOCK, engine(iterate)
+            run = lax.while_loop(lambda r: unfinished(r) & (r.iterations < until), step, run)
             if report is not None:
                 jax.debug.callback(report)
             steady = (run.iterations >= 4 * BLOCK) & ~drifting(run.path, run.iterations)

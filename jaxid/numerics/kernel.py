@@ -41,23 +41,38 @@ _kernel = core.Primitive("one_kernel")
 _kernel.multiple_results = True
 
 
-def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def one_kernel(function: Callable[..., PyTree], loops: bool = True) -> Callable[..., PyTree]:
     """Decorate a pure function whose arguments and results are pytrees of arrays.
 
     The function must not close over traced values. Under `vmap` it is looped on a CPU, so its
-    `lax.cond`s still skip work, and vectorised elsewhere.
+    `lax.cond`s still skip work, and vectorised elsewhere. The host runs one without `loops` in
+    NumPy, and compiles any other.
     """
 
     def call(*args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         results, result_structure = jax.tree.flatten(jax.eval_shape(function, *args))
         shapes = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in results)
-        flat = _Flattened(function, structure)
-        return jax.tree.unflatten(
-            result_structure, _kernel.bind(*leaves, function=flat, shapes=shapes)
-        )
+        flat = _Flattened(function, structure, loops)
+        return jax.tree.unflatten(result_structure, bound_kernel(flat, shapes, *leaves))
 
     return call
+
+
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`one_kernel` for a function without loops, which a CPU should not take in batches."""
+    return one_kernel(function, loops=False)
+
+
+def bound_kernel(function: _Flat, shapes: Any, *arrays: Array) -> list[Array]:
+    """A function of arrays to a list of them, which is not traced until it is lowered."""
+    return _kernel.bind(*arrays, function=function, shapes=shapes)
+
+
+def origin(function: Any) -> Any:
+    """The function of which a kernel's is a derivative or a batch, or else that itself."""
+    derived = isinstance(function, _Pushforward | _Pullback | _Vectorised)
+    return origin(function.function) if derived else function
 
 
 def _select(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
@@ -87,6 +102,7 @@ def _has_derivative(array: Any) -> bool:
 class _Flattened:
     function: Callable[..., PyTree]
     structure: Any
+    loops: bool
 
     def __call__(self, *leaves: Array) -> list[Array]:
         return jax.tree.leaves(self.function(*self.structure.unflatten(leaves)))

@@ -7,22 +7,22 @@ When every thread makes such a call at once, as in a study, none is left and the
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.kernel import one_at_a_time
 
 
-@one_kernel
+@one_at_a_time
 def eigh(a: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The ascending eigenvalues and the eigenvectors of a symmetric matrix."""
     return jnp.linalg.eigh(a)
 
 
-@one_kernel
+@one_at_a_time
 def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
     """a⁻¹ b."""
     return jnp.linalg.solve(a, b)
 
 
-@one_kernel
+@one_at_a_time
 def triangle(a: Float[Array, "rows k"]) -> Float[Array, "k k"]:
     """R of the QR factorisation of a matrix with no fewer rows than columns."""
     return jnp.linalg.qr(a, mode="r")

@@ -1,13 +1,14 @@
 """Solvers for an unbounded, well-scaled loss, which start at the origin."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid.execution.marks import engine, note_progress, shared_size
 from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.driver import Solver
@@ -16,6 +17,25 @@ from jaxid.optimise.objective import Loss, Progress
 
 # The edge of the first simplex, where the loss for each observation has unit curvature.
 _FIRST_EDGE = 0.1
+
+# Searches in up to so many dimensions, and then in up to twice as many, share one L-BFGS update.
+_DIMENSIONS = 8
+
+
+def _padded(z: Vector) -> Vector:
+    return jnp.pad(z, (0, shared_size(len(z), _DIMENSIONS) - len(z)))
+
+
+_unpadded = optax.lbfgs(linesearch=None)
+_update = engine(_unpadded.update)
+
+
+def _lbfgs_direction(gradient: Vector, memory: Any, z: Vector) -> tuple[Vector, Any]:
+    direction, memory = _update(_padded(gradient), memory, _padded(z))
+    return direction[: len(z)], memory
+
+
+_LBFGS = optax.GradientTransformation(lambda z: _unpadded.init(_padded(z)), _lbfgs_direction)
 
 
 class Bowl(NamedTuple):
@@ -49,7 +69,7 @@ class GradientDescent(Solver[Bowl, GradientState]):
 
     @property
     def _directions(self) -> optax.GradientTransformationExtraArgs:
-        chosen = optax.lbfgs(linesearch=None) if self.optimizer is None else self.optimizer
+        chosen = _LBFGS if self.optimizer is None else self.optimizer
         return optax.with_extra_args_support(chosen)
 
     def init(self, problem: Bowl) -> GradientState:
@@ -67,6 +87,8 @@ class GradientDescent(Solver[Bowl, GradientState]):
         point, moved = bracket.best, bracket.short > 0
         best = point if lbfgs else choose(point.value <= state.best.value, point, state.best)
         iterations = state.progress.iterations + (moved & ~first)
+
+        note_progress(iterations, best.value)
 
         z, value, gradient = point
         direction, memory = self._directions.update(
@@ -119,6 +141,7 @@ class NelderMead(Solver[Bowl, SimplexState]):
 
         (vertices, known, stale), (iterations, losses) = state.simplex, state.progress
         values = lax.cond(stale, lambda: lax.map(loss, vertices), lambda: known)
+        note_progress(iterations, jnp.min(values))
         order = jnp.argsort(values)
         ranked = Simplex(vertices[order], values[order], stale)
         wide = jnp.max(jnp.ptp(ranked.vertices, axis=0)) > problem.tolerance

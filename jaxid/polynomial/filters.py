@@ -9,10 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxid.execution.marks import shared_size
 from jaxid.numerics.kernel import one_kernel
 
 Series = Float[Array, " rows"]
 Coefficients = Float[Array, " order"]
+
+_SHARED_ORDERS = 8  # so many in a row use one engine
 
 
 def monic(p: Coefficients) -> Float[Array, " order+1"]:
@@ -61,7 +64,10 @@ def _divide(p: Coefficients, x: Series) -> Series:
 
 
 def divide(p: Coefficients, x: Series) -> Series:
-    return _divide(p, x) if len(p) else x
+    if not len(p):
+        return x
+    more = shared_size(len(p), _SHARED_ORDERS) - len(p)
+    return _divide(jnp.pad(p, (0, more)) if more else p, x)
 
 
 def is_stable(p: Coefficients) -> Bool[Array, ""]:

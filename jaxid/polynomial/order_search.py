@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,6 +25,7 @@ from jaxid.data.records import DataLike, Records, as_records
 from jaxid.estimate.fitting import fit
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
+from jaxid.execution.program import LONG_LOOP, program
 from jaxid.model.interface import Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.optimise.objective import Objective, holding
@@ -106,7 +106,8 @@ def select_order(
     model.check_data(records)
     orders = _candidates(model, ranges)
     active = np.array([_active(model, dict(candidate)) for candidate in orders])
-    loglik, status, dof = _fit_all(model, records.rounded(), active)
+    fit_all = _fit_all.compiled_whole if len(active) > LONG_LOOP else _fit_all
+    loglik, status, dof = fit_all(model, records.rounded(), active)
     aic, bic = (-2 * loglik + penalty * dof for penalty in (2, jnp.log(model.n_obs(records))))
     found = OrderSearch(loglik, aic, bic, status, None, orders, criterion)
     if is_traced(found):
@@ -178,7 +179,7 @@ def _with_orders(model: Polynomial | ARIMA, orders: dict[str, Any]) -> Polynomia
     return model.with_structure(replace(model.structure, **orders, skip=model.structure.margins))
 
 
-@jax.jit
+@program(patience=2, activity="Fitting each candidate")
 def _fit_all(
     model: Polynomial | ARIMA, records: Records, active: Bool[Array, "candidates k"]
 ) -> Any:

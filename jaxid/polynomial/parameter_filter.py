@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxid.execution.program import program
 from jaxid.numerics.kernel import one_kernel
 from jaxid.numerics.small import diagonal, matvec, outer, symmetric
 from jaxid.numerics.trees import choose
@@ -175,7 +176,7 @@ def update(state: RecursiveState, schedule: Schedule, row: Float[Array, " 1+nu"]
 
 
 @one_kernel
-@jax.jit
+@program()
 def filter_pass(
     state: RecursiveState, schedule: Schedule, rows: Array, real: Array, fresh: Array
 ) -> Any:

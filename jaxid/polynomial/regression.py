@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxid.data.records import Record, Records
 from jaxid.numerics import lapack
-from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.kernel import one_at_a_time
 from jaxid.numerics.small import outer
 from jaxid.polynomial.equations import output
 from jaxid.polynomial.filters import Series, delayed, lagged
@@ -49,7 +49,7 @@ def count_rows(s: Structure, records: Records) -> Int[Array, ""]:
 
 def triangle(s: Structure, records: Records) -> Triangle:
     # A CPU then loops over a batch, and each table stays in its cache.
-    return one_kernel(partial(_triangle, s))(records)
+    return one_at_a_time(partial(_triangle, s))(records)
 
 
 def _triangle(s: Structure, records: Records) -> Triangle:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from jaxid.estimate.findings import Findings
 from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty
+from jaxid.execution.program import program
 from jaxid.numerics.small import outer
 from jaxid.numerics.tolerances import COLLINEAR
 from jaxid.polynomial.least_squares import LeastSquares, closed_form
@@ -216,7 +217,7 @@ def _maximal(na: int, nb: tuple[int, ...], nk: tuple[int, ...], offset: bool) ->
         return ARX(na, nb, nk, offset=offset)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _select(criterion: str, model: Polynomial, records: Records) -> Selection:
     found = triangle(model.structure, records)
     reduced, k = reduce(found, model.structure, criterion), len(found.size) - 1

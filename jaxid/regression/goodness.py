@@ -1,7 +1,6 @@
 """How well a regression fits: the chi-square table, the deviance and the residuals."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +9,7 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.table import Summarised, Table
 from jaxid.data.records import DataLike, Records
 from jaxid.estimate.result import Fit
+from jaxid.execution.program import program
 from jaxid.model.description import Check
 from jaxid.numerics.tolerances import checksum_slack
 from jaxid.regression.base import RegressionBase, require_regression
@@ -115,7 +115,7 @@ def goodness_of_fit(fit: Fit, data: DataLike) -> Goodness:
     return Goodness(*figures, *(records.unstack(stacks, data) for stacks in residuals))  # type: ignore[call-arg]
 
 
-@jax.jit
+@program()
 def _goodness(model: RegressionBase, free: Array, checksum: Array, records: Records) -> tuple:
     cases = model.cases(records)
     means, criterion = model.observed_means(model.space.tree(free), cases), model.criterion(cases)

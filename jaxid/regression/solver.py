@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.base.status import Status
+from jaxid.execution.marks import note_progress
 from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.small import diagonal, matvec, outer, solve
 from jaxid.numerics.tolerances import Rounding, epsilon
@@ -110,6 +111,7 @@ class LevenbergMarquardt(Solver[Problem, ScoringState]):
         lost = jnp.any(faded) & (state.damping >= _DOUBTFUL)
         better = first | (jnp.where(level, new.distance < old.distance, gain > 0) & ~lost)
         point = choose(better, new, old)
+        note_progress(state.iterations + 1, point.loss)
 
         damping = state.damping * jnp.where(better, _easing(gain / predicted, level), state.growth)
         damping = jnp.maximum(damping, _LEAST_DAMPING)

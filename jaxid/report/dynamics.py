@@ -69,7 +69,7 @@ def bode(fit: Fit, frequency: Any = None, *, ax: Any = None) -> Figure:
     found = responses.frequency_response(fit, frequency)
     figure, axes = panels(2 * len(_paths(fit)), ax, columns=2, height=2.5)
     for gain, phase, (i, j, title) in zip(axes[::2], axes[1::2], _paths(fit), strict=True):
-        gain.set_yscale("log" if np.any(found.gain.value[:, i, j] > 0) else "linear")
+        gain.set_yscale("log" if np.any(np.asarray(found.gain.value)[:, i, j] > 0) else "linear")
         _curve(gain, found.frequency, found.gain, i, j)
         _curve(phase, found.frequency, found.phase, i, j, 180 / np.pi)
         for panel, name in ((gain, "gain"), (phase, "phase (degrees)")):

@@ -3,11 +3,9 @@
 Flow is volume per unit of `dt`: with `dt` in minutes, flow in L/min gives power in J/min.
 """
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,6 +15,7 @@ from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.data.measurements import Numbers
 from jaxid.estimate.derived import Derived
 from jaxid.estimate.long_run import long_run_covariance
+from jaxid.execution.program import program
 from jaxid.numerics.tolerances import Rounding
 from jaxid.signals.series import Series, as_pair, as_series, as_spacing
 from jaxid.signals.spectra import Bandwise, CrossSpectrum, Spectrum, cross_spectrum, spectrum
@@ -67,7 +66,7 @@ def mechanics(
     return found
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _mechanics(names: tuple[str, ...], pressure: Series, flow: Series, dt: Array) -> Mechanics:
     slope = jnp.asarray(jnp.gradient(flow, dt))
     # The trapezoid rule, with Euler and Maclaurin's correction for the curvature.

@@ -3,16 +3,15 @@
 A missing value adds nothing to the sums of products, which keeps them positive definite.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.base.errors import require_count
 from jaxid.data.measurements import Numbers
+from jaxid.execution.program import program
 from jaxid.signals.series import Series, as_pair, as_series, centred, count_present
 
 
@@ -21,7 +20,7 @@ def fast_length(rows: int) -> int:
     return min(odd << (-(-rows // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15, 25))
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def lagged_products(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
     """Σ x(t) y(t + k) for k from −lags to lags."""
     size = fast_length(len(x) + lags + 1)
@@ -29,7 +28,7 @@ def lagged_products(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"
     return jnp.concatenate([circular[size - lags :], circular[: lags + 1]])
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def correlations(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
     """`ccf` without its checks."""
     x, y = (series / jnp.linalg.norm(series) for series in (centred(x), centred(y)))
@@ -40,6 +39,11 @@ def acf(x: Numbers, lags: int) -> Float[Array, " lags+1"]:
     """The autocorrelations of `x`, `(rows,)`, from lag 0: `(lags + 1,)`. NaN is a missing value."""
     lags = require_count("lags", lags, 0)
     x = as_series("x", x, rows=lags + 1, gaps=True)
+    return _autocorrelations(x, lags)
+
+
+@program(1)
+def _autocorrelations(x: Series, lags: int) -> Float[Array, " lags+1"]:
     return correlations(x, x, lags)[lags:].at[0].set(1)
 
 
@@ -61,7 +65,7 @@ def ccf(x: Numbers, y: Numbers, lags: int) -> Float[Array, " 2*lags+1"]:
     return correlations(*as_pair(("x", "y"), x, y, rows=lags + 1, gaps=True), lags)
 
 
-@jax.jit
+@program()
 def durbin(r: Float[Array, " lags+1"]) -> tuple[Float[Array, " lags+1"], Float[Array, " lags"]]:
     """From autocorrelations to partial ones, and to φ in x(t) = Σ φₖ x(t − k) + e(t)."""
     lags = len(r) - 1
@@ -100,7 +104,6 @@ class Prewhitened(NamedTuple):
     coefficients: Float[Array, " order"]  # φ in x(t) = Σ φₖ x(t − k) + white noise
 
 
-@jax.jit
 def _filtered(x: Series, phi: Float[Array, " order"]) -> Series:
     white = jnp.convolve(x - jnp.nanmean(x), jnp.concatenate([jnp.ones(1), -phi]), "valid")
     return jnp.concatenate([jnp.full(len(phi), jnp.nan), white])
@@ -110,5 +113,10 @@ def prewhiten(x: Numbers, order: int, y: Numbers | None = None) -> Prewhitened:
     """Fit an all-pole model to `x`, and pass `x` and any `y`, `(rows,)`, through its inverse."""
     order = require_count("order", order, 0)
     x, other = as_pair(("x", "y"), x, x if y is None else y, rows=order + 2, gaps=True)
+    return _prewhitened(x, None if y is None else other, order)
+
+
+@program(2)
+def _prewhitened(x: Series, y: Series | None, order: int) -> Prewhitened:
     phi = durbin(acf(x, order))[1]
-    return Prewhitened(_filtered(x, phi), None if y is None else _filtered(other, phi), phi)
+    return Prewhitened(_filtered(x, phi), None if y is None else _filtered(y, phi), phi)

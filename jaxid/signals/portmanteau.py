@@ -1,9 +1,7 @@
 """Tests of whiteness and independence: (18), (19) and (26) in Werness & Anderson's IDENT."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
@@ -11,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_count
 from jaxid.data.measurements import Numbers
+from jaxid.execution.program import program
 from jaxid.signals.correlation import correlations, lagged_products, prewhiten
 from jaxid.signals.series import Series, as_pair, as_series, centred, count_present
 
@@ -23,12 +22,12 @@ class ChiSquare(NamedTuple):
     p: Float[Array, ""]
 
 
-@jax.jit
+@program()
 def chi_square(statistic: Float[Array, ""], dof: Array | float) -> ChiSquare:
     return ChiSquare(statistic, jnp.asarray(dof, float), chi2.sf(statistic, dof))
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def pair_counts(x: Series, y: Series, lags: int) -> Float[Array, " lags+1"]:
     """At each lag from 0, how many pairs of values are present."""
     return jnp.round(lagged_products(*((~jnp.isnan(s)).astype(float) for s in (x, y)), lags)[lags:])
@@ -44,7 +43,7 @@ def _dof(pairs: Float[Array, " lags"], parameters: float) -> Array:
     return terms - parameters
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def standard_scores(x: Series, y: Series, lags: int) -> Float[Array, " lags+1"]:
     """The correlations from lag 0 over their standard errors, were the series white and unrelated.
 

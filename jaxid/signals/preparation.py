@@ -11,6 +11,7 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.data.clock import make_clock
 from jaxid.data.measurements import Numbers
+from jaxid.execution.program import program
 from jaxid.signals.series import Series, as_pair, as_series, as_spacing, centred, count_present
 
 
@@ -22,7 +23,7 @@ class Detrended(NamedTuple):
     intercept: Float[Array, ""]
 
 
-@jax.jit
+@program()
 def fit_line(x: Series, t: Series) -> Detrended:
     t = jnp.where(jnp.isnan(x), jnp.nan, t)
     slope = jnp.vdot(centred(t), centred(x)) / jnp.vdot(centred(t), centred(t))
@@ -79,7 +80,7 @@ def resample(
     return jnp.asarray(grid), _interpolate(t, x, grid, hold == "linear")
 
 
-@jax.jit
+@program()
 def _interpolate(t: Series, x: Series, grid: Series, linear: bool) -> Series:
     # Sorting the gaps to the end keeps the shapes, and leaves the values that are present in order.
     times, values = jax.lax.sort((jnp.where(jnp.isnan(x), jnp.inf, t), x), num_keys=1)

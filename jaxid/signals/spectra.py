@@ -1,10 +1,8 @@
 """Spectra and cross-spectra, as one-sided densities: chapter 5 of Frome (1972), and IDENT."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -12,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxid.base.errors import InputError, require_choice, require_count, suggest
 from jaxid.data.measurements import Numbers
 from jaxid.estimate.derived import Interval, normal_quantile
+from jaxid.execution.program import program
 from jaxid.signals.series import as_pair, as_series, as_spacing
 from jaxid.signals.smoothing import Daniell, LagWindow, Segments, Smoother
 
@@ -174,7 +173,7 @@ def _smoother(rows: int, method: str, given: dict[str, Any]) -> Smoother:
     return Segments(rows, length, method == "welch")
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _estimate(smoother: Smoother, dt: Array, *series: Array) -> Any:
     bands, found = smoother.bands(), dt * smoother.densities(jnp.stack(series))
     # The side lobes of a lag window can take a weak density below 0.

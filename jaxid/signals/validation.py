@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -19,7 +18,7 @@ from jaxid.estimate.result import Fit
 from jaxid.model.description import Check
 from jaxid.signals.correlation import prewhiten
 from jaxid.signals.description import usual_lags
-from jaxid.signals.portmanteau import chi_square, pair_counts, standard_scores
+from jaxid.signals.portmanteau import pair_counts, standard_scores
 from jaxid.signals.series import is_constant
 
 _FEWEST = 25  # residuals for a test
@@ -109,7 +108,7 @@ def validate(
         for ahead, values in percent.items()
         for name, value in zip(records[0].outputs, values, strict=True)
     ]
-    count = sum(int(np.sum(record.observed)) for record in records) // len(records[0].outputs)
+    count = sum(int(np.sum(~np.isnan(record.y))) for record in records) // len(records[0].outputs)
     lags = usual_lags(count) if lags is None else require_count("lags", lags)
     tests, correlograms = _residual_tests(fit, fit._matched(records), lags, level)
     checks += [*tests, *fit.model.checks(fit, as_list(fit._matched(data)))]
@@ -191,7 +190,8 @@ def _residual_tests(
         found = {}
         for title, (i, source, white) in planned.items():
             first, e = int(source is None), errors[:, i]
-            found[title] = standard_scores(e if white is None else white, e, lags)[first:]
+            scored = standard_scores(e if white is None else white, e, lags)
+            found[title] = array_module(scored).asarray(scored)[first:]
         return found
 
     seen, lost = scores(errors), dict.fromkeys(planned, 0.0)
@@ -202,7 +202,7 @@ def _residual_tests(
         if None in counts.values() and not fit.history.prediction_options():
             # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
             moved = fit.derived(lambda p: scores(_residuals(fit, p, records, lags))).stderr
-            pulls = {title: float(jnp.nansum(moved[title] ** 2)) for title in planned}
+            pulls = {title: float(np.nansum(np.square(moved[title]))) for title in planned}
             # Errors wider than the information matrix's would claim more than there are parameters.
             share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))
             counts = {title: round(share * pull, 1) for title, pull in pulls.items()}
@@ -221,7 +221,10 @@ def _residual_tests(
 def _verdict(title: str, found: Correlogram, lost: float, level: float) -> Check:
     if len(found.scores) - lost < 1:
         return Check(title, None, None, "Not tested: too few lags have pairs of residuals.")
-    statistic, dof, p = map(float, chi_square(np.sum(found.scores**2), len(found.scores) - lost))
+    from scipy.special import chdtrc
+
+    statistic, dof = float(np.sum(found.scores**2)), len(found.scores) - lost
+    p = float(chdtrc(dof, statistic))
     worst = found.lags[np.argmax(np.abs(found.scores))]
     if found.lags[0]:
         good = "The residuals look white."

@@ -21,6 +21,7 @@ from jaxid.data.measurements import Data
 from jaxid.data.records import DataLike, Record, Records, as_list
 from jaxid.estimate import fitting
 from jaxid.estimate.result import Fit
+from jaxid.execution.program import program
 from jaxid.io.chunks import RECORDS
 from jaxid.model.interface import Method, Model
 from jaxid.trials.devices import Batching
@@ -83,7 +84,7 @@ def _numbered(trial: Callable[[PRNGKeyArray], PyTree], seed: np.ndarray, number:
     return trial(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed)), number))
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def simulate_and_fit(
     system: Model, model: Model, method: Method | None, data: DataLike, key: PRNGKeyArray
 ) -> Fit:

@@ -11,6 +11,7 @@ from problems import grey_box_matrices
 from worker import Entry
 
 import jaxid as jid
+from jaxid.execution.program import LONG_LOOP
 
 sys.path.append(str(Path(__file__).parents[2]))
 from particle_em import benchmark
@@ -45,10 +46,24 @@ def kalman_value(batch, **problem):
 
 
 def grey_box(y, start):
-    model = jid.LinearModel(
-        lambda p: jid.Matrices(**grey_box_matrices(p, jnp), P0=np.eye(4)), start, False
-    )
-    return Entry(waiting(lambda: jid.fit(model, jid.Data(y))), lambda fit: np.abs(fit.estimates))
+    def fitting(prior):
+        model = jid.LinearModel(
+            lambda p: jid.Matrices(**grey_box_matrices(p, jnp), P0=prior * np.eye(4)), start, False
+        )
+        return waiting(lambda: jid.fit(model, jid.Data(y)))
+
+    return Entry(fitting(1), lambda fit: np.abs(fit.estimates), 1, fitting(2), LONG_LOOP)
+
+
+def regression(y, dose, exposure, fits):
+    def fitting(unit):
+        model = jid.Regression(
+            lambda p, x: jnp.exp(jnp.polyval(p, x["dose"] / unit)), np.zeros(3), exposure="n"
+        )
+        u = np.column_stack([dose, exposure])
+        return waiting(lambda: jid.fit(model, jid.Data(y, u, inputs=["dose", "n"])))
+
+    return Entry(fitting(1), lambda fit: fit.estimates, 1, fitting(2), LONG_LOOP)
 
 
 def polynomial(y, u, kind):
@@ -65,9 +80,8 @@ def polynomial(y, u, kind):
         names = {"ARMA": ["ar", "ma"], "ARMAX": "abc", "BJ": "fbc"}[kind]
         return [np.ravel(fit.params[name]) for name in names]
 
-    return Entry(
-        waiting(lambda: jid.fit(model, jid.Data(y, None if kind == "ARMA" else u))), answer
-    )
+    run = waiting(lambda: jid.fit(model, jid.Data(y, None if kind == "ARMA" else u)))
+    return Entry(run, answer, settling=LONG_LOOP)
 
 
 def selection(y, u):
@@ -93,9 +107,8 @@ def particle_em(y, particles, iterations):
 
 def particle_filter(y, particles, iterations):
     model, data = _nonlinear(y)
-    return Entry(
-        waiting(jid.particle_filter, model, model.params, data, KEY, particles), lambda x: x.loglik
-    )
+    run = waiting(jid.particle_filter, model, model.params, data, KEY, particles)
+    return Entry(run, lambda x: x.loglik, settling=LONG_LOOP)
 
 
 def bootstrap(y, dose, exposure, fits):

@@ -5,10 +5,10 @@ from worker import Entry
 
 
 class GreyBox(sm.tsa.statespace.MLEModel):
-    def __init__(self, y):
+    def __init__(self, y, prior):
         super().__init__(y, k_states=4)
         self["selection"] = np.eye(4)
-        self.initialize_known(np.zeros(4), np.eye(4))
+        self.initialize_known(np.zeros(4), prior * np.eye(4))
 
     def update(self, params, **options):
         found = grey_box_matrices(super().update(params, **options), np)
@@ -22,9 +22,18 @@ class GreyBox(sm.tsa.statespace.MLEModel):
 
 
 def grey_box(y, start):
-    return Entry(
-        lambda: GreyBox(y).fit(start, disp=False, maxiter=200), lambda fit: np.abs(fit.params)
-    )
+    def fitting(prior):
+        return lambda: GreyBox(y, prior).fit(start, disp=False, maxiter=200)
+
+    return Entry(fitting(1), lambda fit: np.abs(fit.params), edited=fitting(2))
+
+
+def regression(y, dose, exposure, fits):
+    def fitting(unit):
+        design, family = np.vander(dose / unit, 3), sm.families.Poisson()
+        return lambda: sm.GLM(y, design, family, exposure=exposure).fit()
+
+    return Entry(fitting(1), lambda fit: fit.params, edited=fitting(2))
 
 
 def polynomial(y, u, kind):

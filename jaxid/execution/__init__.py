@@ -1,0 +1,1 @@
+"""Running a pure function at once, with only its loops over rows compiled."""

@@ -1,0 +1,185 @@
+"""Compiled parts of a function, known by what they compute, and kept in memory and on disk."""
+
+import os
+import pickle
+import secrets
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.extend.backend import register_backend_cache
+
+from jaxid.base import progress
+from jaxid.execution import cache as disk
+from jaxid.execution.description import digest
+from jaxid.execution.fingerprint import Fingerprint
+from jaxid.execution.operations import Listing
+
+# Executables hold memory maps, of which Linux allows 65,530. These operations have about 10,000.
+_MOST_OPERATIONS = 60_000
+
+_THREADS = min(os.cpu_count() or 1, 8)
+_GLANCE = 0.1  # seconds between updates of the display, while waiting
+
+# What JAX reads while it traces and compiles.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_numpy_rank_promotion",
+    "jax_numpy_dtype_promotion",
+    "jax_disable_most_optimizations",
+    "jax_random_seed_offset",
+)
+
+
+def settings() -> tuple[Any, ...]:
+    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+
+
+class Engine:
+    """A function to compile when it is first needed. A pickled one has only its key."""
+
+    def __init__(self, listing: Listing) -> None:
+        fingerprint = Fingerprint()
+        self.key = digest(fingerprint.of_listing(listing) + repr(settings()))
+        self.size = fingerprint.operations
+        # One that calls back into Python is like no other, and ends with this process.
+        self.lasting = not fingerprint.foreign
+        self.key += "" if self.lasting else secrets.token_hex()
+        self.listing: Listing | None = listing
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"listing": None}
+
+    def executable(self) -> Any | None:
+        """None if it is neither kept nor can be compiled, for want of its listing."""
+        found = _loaded.get(self.key) or self._begin()
+        if isinstance(found, Future):
+            while wait([found], _GLANCE).not_done:
+                progress.still_working("compiling")
+            _compiling.pop(self.key, None)
+            found = self._keep(found.result())
+        return found
+
+    def _begin(self) -> Any:
+        if self.key in _compiling:
+            return _compiling[self.key]
+        if self.lasting and (stored := _read(self.key)) is not None:
+            return self._keep(stored)
+        if self.listing is None:
+            return None
+        future = _pool(os.getpid()).submit(self._compile, _lowered(self.listing))
+        return _compiling.setdefault(self.key, future)
+
+    def _compile(self, lowered: Any) -> Any:
+        compiled = lowered.compile()
+        if self.lasting and disk.folder():
+            _write(self.key, compiled)
+        return compiled
+
+    def _keep(self, executable: Any) -> Any:
+        _sizes[self.key] = self.size
+        for key in list(_sizes)[:-1]:
+            if sum(_sizes.copy().values()) <= _MOST_OPERATIONS:
+                break
+            _sizes.pop(key, None)
+            _loaded.pop(key, None)
+        _loaded[self.key] = executable
+        return executable
+
+
+_loaded: dict[str, Any] = {}
+_sizes: dict[str, int] = {}
+_compiling: dict[str, Future] = {}
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_THREADS, "jaxid-compiler")
+
+
+def prepare(engines: Iterable[Engine]) -> None:
+    """Begin to compile these side by side."""
+    for engine in engines:
+        if engine.key not in _loaded:
+            engine._begin()
+            progress.still_working("compiling")
+
+
+def abandon() -> None:
+    """Drop what has not begun to compile, which would keep the process from ending."""
+    for key, future in list(_compiling.items()):
+        if future.cancel():
+            _compiling.pop(key, None)
+
+
+def compile_lowered(lowered: Any) -> Any:
+    """A function that JAX has lowered for one device, by way of the cache where that is sound."""
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir or jax.default_backend() != "cpu" or not disk.folder():
+        return lowered.compile()
+    text = lowered.as_text()
+    if "callback" in text:
+        return lowered.compile()
+    key = digest(text + repr(settings()))
+    if (compiled := _read(key)) is None:
+        _write(key, compiled := lowered.compile())
+    return compiled
+
+
+def on_clearing(clear: Any) -> Any:
+    """Have `jax.clear_caches` call a function."""
+    clear.cache_clear, clear.cache_info, clear.cache_keys = clear, lambda: None, tuple
+    register_backend_cache(clear, "jaxid")
+    return clear
+
+
+@on_clearing
+def _forget() -> None:
+    for kept in (_loaded, _sizes, _compiling):
+        kept.clear()
+
+
+def _lowered(listing: Listing) -> Any:
+    def function(*arrays: Any) -> list[Any]:
+        return listing(*arrays)
+
+    # What comes out of JAX's own cache cannot be serialised again, so have a name that misses it.
+    function.__name__ = "jaxid_" + (secrets.token_hex(8) if disk.folder() else "engine")
+    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in listing.inputs)
+    return jax.jit(function).lower(*shapes)
+
+
+def _write(key: str, compiled: Any) -> None:
+    try:
+        content = pickle.dumps(serialize_executable.serialize(compiled))
+    except Exception:  # JAX cannot serialise everything, and has no one error for that
+        return
+    disk.write(key, content)
+
+
+def _read(key: str) -> Any | None:
+    if (content := disk.read(key)) is None:
+        return None
+    if b"lapack_" in content:
+        _link_lapack()
+    try:
+        stored = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(
+            *stored, execution_devices=jax.local_devices()[:1]
+        )
+    except Exception:  # whatever is wrong with it, compiling mends
+        return None
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Before that, a call would crash."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(1))

@@ -1,0 +1,44 @@
+"""LAPACK on the host, as JAX calls it: a matrix that cannot be factorised gives NaN."""
+
+import numpy as np
+
+
+def eigh(lower: bool, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors, and then the eigenvalues."""
+    from scipy.linalg import get_lapack_funcs
+
+    values, vectors, failed = get_lapack_funcs("syevd", [a])(a, lower=lower)
+    return (vectors * np.nan, values * np.nan) if failed else (vectors, values)
+
+
+def cholesky(a: np.ndarray) -> np.ndarray:
+    from scipy.linalg import get_lapack_funcs
+
+    root, failed = get_lapack_funcs("potrf", [a])(a, lower=True)
+    return root * np.nan if failed else root
+
+
+def lu(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The factors in one matrix, the rows that were swapped, and the order that this gives."""
+    from scipy.linalg import get_lapack_funcs
+
+    factors, swaps, _ = get_lapack_funcs("getrf", [a])(a)
+    order = list(range(len(a)))
+    for row, other in enumerate(swaps.tolist()):
+        order[row], order[other] = order[other], order[row]
+    return factors, swaps.astype(np.int32), np.array(order, np.int32)
+
+
+def triangular_solve(flags: dict[str, int], a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    from scipy.linalg import get_blas_funcs
+
+    return get_blas_funcs("trsm", [a, b])(1.0, a, b, **flags)
+
+
+def svd(full: bool, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular values, and then the left and the right vectors."""
+    from scipy.linalg import get_lapack_funcs
+
+    finite = np.isfinite(a).all()  # LAPACK may never return otherwise
+    u, s, vt, failed = get_lapack_funcs("gesdd", [a])(a if finite else np.zeros_like(a), 1, full)
+    return (s, u, vt) if finite and not failed else (s * np.nan, u * np.nan, vt * np.nan)

@@ -1,0 +1,155 @@
+"""A function that runs on the host: steps in NumPy, loops in Python, and calls of engines."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxid.base import progress
+from jaxid.execution.engines import Engine
+
+# Turns of a loop that take about a third as long as compiling it. They are counted afresh in each
+# run, so that what ran before has no effect on the rounding.
+_BUSY = 400
+
+
+class Supplier(Protocol):
+    """What a running script asks of its program."""
+
+    @property
+    def turns(self) -> Counter[Engine]:
+        """What each loop that could be compiled has taken so far, in this run."""
+
+    def users_script(self, call: "UsersCall") -> "Script": ...
+
+    def with_listing(self, engine: Engine) -> Engine: ...
+
+
+supplier: ContextVar[Supplier] = ContextVar("supplier")
+
+
+class Step(NamedTuple):
+    """Reads some of a script's slots, and writes one or several."""
+
+    function: Callable[..., Any]
+    inputs: tuple[int, ...]
+    outputs: int | tuple[int, ...]
+
+
+@dataclass(eq=False)
+class Script:
+    """Its first slots take the arguments. Others hold constants, or are None until written."""
+
+    slots: list[Any]
+    steps: list[tuple[Any, ...]]  # plain tuples in the order of `Step`, which unpack faster
+    results: list[int]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        slots = [*arguments, *self.slots]
+        for function, inputs, outputs in self.steps:
+            if len(inputs) == 1:
+                found = function(slots[inputs[0]])
+            elif len(inputs) == 2:
+                found = function(slots[inputs[0]], slots[inputs[1]])
+            else:
+                found = function(*[slots[i] for i in inputs])
+            if outputs.__class__ is int:
+                slots[outputs] = found
+            else:
+                for output, value in zip(outputs, found, strict=True):
+                    slots[output] = value
+        return [slots[i] for i in self.results]
+
+
+def nothing() -> None:
+    """Overwrites a large array that is no longer needed."""
+
+
+class While(NamedTuple):
+    """A loop. One that has an `engine` is handed to it, once it has proved to be busy."""
+
+    going: Script
+    step: Script
+    going_constants: int
+    step_constants: int
+    engine: Engine | None
+
+    def __call__(self, *arguments: Any) -> Sequence[Any]:
+        turns = supplier.get().turns
+        first, second = self.going_constants, self.going_constants + self.step_constants
+        state: Sequence[Any] = arguments[second:]
+        while (going := self.going(*arguments[:first], *state)[0]).any():
+            if self.engine is not None:
+                turns[self.engine] += 1
+                if turns[self.engine] > _BUSY:
+                    return EngineCall(self.engine)(*arguments[:second], *state)
+            following = self.step(*arguments[first:second], *state)
+            if going.ndim:  # a batch, whose finished members stay as they are
+                pairs = zip(following, state, strict=True)
+                following = [np.where(going.T, new.T, old.T).T for new, old in pairs]
+            state = following
+            progress.still_working()
+        return state
+
+
+class Switch(NamedTuple):
+    branches: list[Script]
+
+    def __call__(self, which: Any, *arguments: Any) -> list[Any]:
+        return self.branches[min(max(int(which), 0), len(self.branches) - 1)](*arguments)
+
+
+class Scan(NamedTuple):
+    step: Script
+    turns: range
+    constants: int
+    carried: int
+    stacks: list[tuple[tuple[int, ...], np.dtype]]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        end = self.constants + self.carried
+        fixed, state = arguments[: self.constants], arguments[self.constants : end]
+        stacks = [np.empty(*like) for like in self.stacks]
+        for turn in self.turns:
+            found = self.step(*fixed, *state, *[x[turn] for x in arguments[end:]])
+            state = tuple(found[: self.carried])
+            for stack, entry in zip(stacks, found[self.carried :], strict=True):
+                stack[turn] = entry
+            progress.still_working()
+        return [*state, *stacks]
+
+
+class EngineCall(NamedTuple):
+    engine: Engine
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        executable = self.engine.executable()
+        if executable is None:
+            executable = supplier.get().with_listing(self.engine).executable()
+        assert executable is not None
+        return list(map(on_host, executable(*arguments)))
+
+
+@dataclass(eq=False)
+class UsersCall:
+    """The function that is plugged in, or one of its derivatives."""
+
+    function: Callable[..., Any]
+    shapes: list[jax.core.ShapedArray]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return supplier.get().users_script(self)(*arguments)
+
+
+def note(iteration: Any, loss: Any) -> tuple[Any, Any]:
+    progress.searching(iteration, loss)
+    return iteration, loss
+
+
+def on_host(array: Any) -> Any:
+    """As NumPy's array or number. A random key stays JAX's."""
+    return np.asarray(array)[()] if isinstance(array.dtype, np.dtype) else array
