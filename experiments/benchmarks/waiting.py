@@ -22,7 +22,6 @@ def calls():
     import optax  # noqa: F401
 
     yield IMPORTS
-    import numpy as np
     import problems
     from contenders import with_jaxid
 

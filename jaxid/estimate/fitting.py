@@ -56,9 +56,9 @@ def fit(
             raise InputError("Every output value is missing, so there is nothing to fit.")
         if int(result.status_code) == Status.NON_FINITE_START:
             model.check(result.model.params, records)
-        warnings.warn(result.message, FitWarning, stacklevel=2)
+        warnings.warn(str(result.message), FitWarning, stacklevel=2)
     elif not is_traced(result.status_code) and result.model._opening_warning():
-        warnings.warn(result.message, FitWarning, stacklevel=2)
+        warnings.warn(str(result.message), FitWarning, stacklevel=2)
     if isinstance(data, Records):
         return result
     return result.named_like(as_list(data)[0])

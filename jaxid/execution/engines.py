@@ -171,7 +171,7 @@ def _read(key: str) -> Any | None:
     if b"lapack_" in content:
         _link_lapack()
     try:
-        stored = pickle.loads(content)
+        stored: tuple[bytes, Any, Any] = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
             *stored, execution_devices=jax.local_devices()[:1]
         )

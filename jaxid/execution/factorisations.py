@@ -29,7 +29,7 @@ def lu(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return factors, swaps.astype(np.int32), np.array(order, np.int32)
 
 
-def triangular_solve(flags: dict[str, int], a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def triangular_solve(flags: dict[str, bool], a: np.ndarray, b: np.ndarray) -> np.ndarray:
     from scipy.linalg import get_blas_funcs
 
     return get_blas_funcs("trsm", [a, b])(1.0, a, b, **flags)

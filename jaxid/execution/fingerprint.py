@@ -74,7 +74,7 @@ class Fingerprint(Describer):
         def read(atoms: Iterable[Any]) -> str:
             return str(
                 [
-                    (str(a.aval.dtype), self._constant(a.val))
+                    (self.text(a.aval), self._constant(a.val))
                     if isinstance(a, core.Literal)
                     else numbers[a]
                     for a in atoms

@@ -1,6 +1,7 @@
 """XLA's slices, gathers and scatters in NumPy. An index out of range is held or dropped."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ def dynamic_update_slice(x: np.ndarray, update: np.ndarray, *starts: Any) -> np.
     return x
 
 
-class Padding(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Padding:
     """Where an array stands in a wider one, and what is kept of that."""
 
     wide: tuple[int, ...]

@@ -158,7 +158,7 @@ class _Snapshot:
     def _add_function(self, function: FunctionType) -> None:
         code = function.__code__
         read, imported, names = _names(code)
-        reached = [code, function.__defaults__, function.__kwdefaults__, vars(function)]
+        reached: list[Any] = [code, function.__defaults__, function.__kwdefaults__, vars(function)]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # it is still empty
                 reached.append(cell.cell_contents)

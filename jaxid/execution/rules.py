@@ -210,7 +210,7 @@ def _extreme(find: Rule, axis: int, dtype: np.dtype, x: np.ndarray) -> Any:
 
 def _multiplying(operation: Operation, dimension_numbers: Any, **_: Any) -> Rule | None:
     """Any contraction is a stack of matrix products."""
-    if len({value.dtype for value in (*operation.inputs, *operation.outputs)}) > 1:
+    if np.result_type(*(value.dtype for value in operation.inputs)) != operation.outputs[0].dtype:
         return None
     if all(len(value.shape) == 1 for value in operation.inputs) and not operation.outputs[0].shape:
         return np.dot
@@ -222,7 +222,7 @@ def _multiplying(operation: Operation, dimension_numbers: Any, **_: Any) -> Rule
         groups = (stacked, summed, own) if side else (stacked, own, summed)
         shape = tuple(math.prod(value.shape[axis] for axis in group) for group in groups)
         arrangements.append(([int(axis) for group in groups for axis in group], shape))
-    return partial(_product, *arrangements, operation.outputs[0].shape)
+    return partial(_product, arrangements[0], arrangements[1], operation.outputs[0].shape)
 
 
 def _product(left: Any, right: Any, shape: tuple[int, ...], a: Any, b: Any) -> Any:

@@ -1,10 +1,11 @@
 """A function that runs on the host: steps in NumPy, loops in Python, and calls of engines."""
 
+import abc
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,20 +17,34 @@ from jaxid.execution.engines import Engine
 # run, so that what ran before has no effect on the rounding.
 _BUSY = 400
 
-
-class Supplier(Protocol):
-    """What a running script asks of its program."""
-
-    @property
-    def turns(self) -> Counter[Engine]:
-        """What each loop that could be compiled has taken so far, in this run."""
-
-    def users_script(self, call: "UsersCall") -> "Script": ...
-
-    def with_listing(self, engine: Engine) -> Engine: ...
+_STEPS_OF_A_CALL = 30  # in NumPy, which take as long as handing arrays to an engine and back
 
 
-supplier: ContextVar[Supplier] = ContextVar("supplier")
+class Run(abc.ABC):
+    """One run of a script: what it has done so far, and what it may ask of its program."""
+
+    def __init__(self) -> None:
+        self.steps = 0  # within loops, and for calls of engines
+        self.turns: Counter[Engine] = Counter()  # of each loop that could be compiled
+
+    @abc.abstractmethod
+    def users_script(self, call: "UsersCall") -> "Script":
+        """For the function that is plugged in."""
+
+    @abc.abstractmethod
+    def with_listing(self, engine: Engine) -> Engine:
+        """A stored script may come to an engine that was never compiled, or was pruned."""
+
+    def __call__(self, script: "Script", arguments: Sequence[Any]) -> list[Any]:
+        token = _run.set(self)
+        try:
+            with np.errstate(all="ignore"):
+                return script(*arguments)
+        finally:
+            _run.reset(token)
+
+
+_run: ContextVar[Run] = ContextVar("run")
 
 
 class Step(NamedTuple):
@@ -69,7 +84,8 @@ def nothing() -> None:
     """Overwrites a large array that is no longer needed."""
 
 
-class While(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class While:
     """A loop. One that has an `engine` is handed to it, once it has proved to be busy."""
 
     going: Script
@@ -79,31 +95,34 @@ class While(NamedTuple):
     engine: Engine | None
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
-        turns = supplier.get().turns
+        run = _run.get()
         first, second = self.going_constants, self.going_constants + self.step_constants
         state: Sequence[Any] = arguments[second:]
         while (going := self.going(*arguments[:first], *state)[0]).any():
             if self.engine is not None:
-                turns[self.engine] += 1
-                if turns[self.engine] > _BUSY:
+                run.turns[self.engine] += 1
+                if run.turns[self.engine] > _BUSY:
                     return EngineCall(self.engine)(*arguments[:second], *state)
             following = self.step(*arguments[first:second], *state)
             if going.ndim:  # a batch, whose finished members stay as they are
                 pairs = zip(following, state, strict=True)
                 following = [np.where(going.T, new.T, old.T).T for new, old in pairs]
             state = following
+            run.steps += len(self.step.steps)
             progress.still_working()
         return state
 
 
-class Switch(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Switch:
     branches: list[Script]
 
     def __call__(self, which: Any, *arguments: Any) -> list[Any]:
         return self.branches[min(max(int(which), 0), len(self.branches) - 1)](*arguments)
 
 
-class Scan(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Scan:
     step: Script
     turns: range
     constants: int
@@ -120,17 +139,20 @@ class Scan(NamedTuple):
             for stack, entry in zip(stacks, found[self.carried :], strict=True):
                 stack[turn] = entry
             progress.still_working()
+        _run.get().steps += len(self.turns) * len(self.step.steps)
         return [*state, *stacks]
 
 
-class EngineCall(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class EngineCall:
     engine: Engine
 
     def __call__(self, *arguments: Any) -> list[Any]:
         executable = self.engine.executable()
         if executable is None:
-            executable = supplier.get().with_listing(self.engine).executable()
+            executable = _run.get().with_listing(self.engine).executable()
         assert executable is not None
+        _run.get().steps += _STEPS_OF_A_CALL
         return list(map(on_host, executable(*arguments)))
 
 
@@ -142,7 +164,7 @@ class UsersCall:
     shapes: list[jax.core.ShapedArray]
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        return supplier.get().users_script(self)(*arguments)
+        return _run.get().users_script(self)(*arguments)
 
 
 def note(iteration: Any, loss: Any) -> tuple[Any, Any]:

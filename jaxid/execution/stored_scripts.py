@@ -30,7 +30,8 @@ class _Pickler(pickle.Pickler):
 
 
 def _marker() -> Any:
-    _, static = jax.tree.structure(object.__new__(_Unset)).node_data()
+    structure: Any = jax.tree.structure(object.__new__(_Unset))
+    _, static = structure.node_data()
     return next(filter(is_marker, jax.tree.leaves(static, is_marker)))
 
 

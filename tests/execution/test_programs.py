@@ -52,7 +52,7 @@ def test_neighbouring_orders_share_their_engines(compilations):
     method = jid.MaximumLikelihood(starts=1)
     jid.fit(jid.OE(1, 1, initial="zero"), DATA, method)
     with compilations() as compiled:
-        assert jid.fit(jid.OE(2, 2, initial="zero"), DATA, method).loglik > 0
+        assert float(jid.fit(jid.OE(2, 2, initial="zero"), DATA, method).loglik) > 0
         assert jid.fit(jid.ARX(3, 2), DATA).ok
     assert not compiled
 
@@ -78,6 +78,17 @@ def test_a_long_loop_moves_to_one_program(compilations):
         np.testing.assert_allclose(early, late, 1e-9, 1e-12)
 
 
+def test_a_few_laborious_calls_count_as_a_long_loop(compilations, monkeypatch):
+    @program()
+    def cosines(x):
+        return jax.lax.fori_loop(0, 5, lambda _, c: jnp.cos(c), x)
+
+    monkeypatch.setattr("jaxid.execution.program._LONG_WORK", 15)
+    with compilations() as compiled:
+        counts = [(cosines(0.3), len(compiled))[1] for _ in range(4)]
+    assert counts == [0, 0, 1, 1]
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -87,7 +98,7 @@ def test_a_long_loop_moves_to_one_program(compilations):
 )
 def test_the_host_and_the_whole_program_agree(name):
     case = CASES[name]
-    data = case.model.sample(case.truth, case.data, jax.random.key(1))
+    data = case.sample(jax.random.key(1))
     host = jid.fit(case.model, data, case.method)
     whole = jax.jit(lambda data: jid.fit(case.model, data, case.method))(data)
     assert host.ok and whole.ok

@@ -1,0 +1,134 @@
+"""What a program keeps for the calls that are alike."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxid.base import progress
+from jaxid.base.arrays import on_device
+from jaxid.execution import engines, revisions, script
+from jaxid.execution.description import Describer
+from jaxid.execution.engines import Engine
+from jaxid.execution.marks import tracing_for
+from jaxid.execution.operations import listing_of, traced
+from jaxid.execution.script import Script, UsersCall
+from jaxid.execution.sockets import Plug, Pluggable
+from jaxid.execution.stored_scripts import Translated, read_script, write_script
+from jaxid.execution.translation import Translation
+
+Shapes = tuple[tuple[tuple[int, ...], Any], ...]
+
+
+class Kind:
+    """Calls with the same static arguments, structure and user's code."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple, structure: PyTreeDef) -> None:
+        describer = Describer()
+        text = describer.text((function, static, structure))
+        self.text = None if describer.foreign else text
+        self.watched = [revisions.watched(thing) for thing in describer.foreign]
+        self.revisions = revisions.revisions(self.watched)
+        self.function, self.static, self.structure = function, static, structure
+        self._cases: dict[tuple[Shapes, tuple[Any, ...]], Case] = {}
+        self.jitted = {for_host: self._jitted(for_host) for for_host in (False, True)}
+
+    def _jitted(self, for_host: bool) -> Any:
+        def flat(*leaves: Any) -> Any:
+            with revisions.tracing(self.watched), tracing_for(for_host):
+                args = self.structure.unflatten(leaves)
+                for place, value in self.static:
+                    args.insert(place, value)
+                return self.function(*args)
+
+        flat.__name__ = self.function.__name__
+        return jax.jit(flat)
+
+    def case(self, leaves: list[Any]) -> "Case":
+        avals = map(jax.typeof, leaves)
+        key = tuple((aval.shape, aval.dtype) for aval in avals), engines.settings()
+        return self._cases.get(key) or self._cases.setdefault(key, Case(self, *key))
+
+
+class _Whole(NamedTuple):
+    engine: Engine
+    structure: PyTreeDef
+
+
+class Case:
+    """Calls of one kind, with the same shapes and under the same settings of JAX."""
+
+    def __init__(self, kind: Kind, shapes: Shapes, settings: tuple[Any, ...]) -> None:
+        self.kind, self.shapes, self.calls, self.steps = kind, shapes, 0, 0
+        self.key = kind.text and repr((kind.text, shapes, settings))
+        self.users_scripts: dict[UsersCall, Script] = {}
+
+    @property
+    def _like(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*shape) for shape in self.shapes]
+
+    @cached_property
+    def shapes_of_result(self) -> Any:
+        return self.kind.jitted[False].eval_shape(*self._like)
+
+    def split(self, argument: Pluggable) -> tuple[Any, Plug] | None:
+        return None if self.key else argument._unplugged()
+
+    def run_whole(self, leaves: list[Any]) -> Any:
+        engine, structure = self._whole
+        return structure.unflatten(engine.executable()(*leaves))  # type: ignore[misc]
+
+    def run_script(self, leaves: list[Any], users: "Case") -> Any:
+        """`users` is the case with the user's function, if that is plugged into this one."""
+        whole, structure = self._translated
+        arrays = [
+            np.asarray(leaf, dtype)[()] if isinstance(dtype, np.dtype) else leaf
+            for leaf, (_, dtype) in zip(leaves, self.shapes, strict=True)
+        ]
+        run = _Run(self, users)
+        results = run(whole, arrays)
+        users.steps += run.steps
+        # Copies, since a result may be a view of a constant.
+        results = [x if isinstance(x, jax.Array) else np.array(x) for x in results]
+        return structure.unflatten(on_device(results))
+
+    def _trace(self, for_host: bool) -> tuple[Any, PyTreeDef]:
+        progress.still_working("tracing")
+        found = self.kind.jitted[for_host].trace(*self._like)
+        return found.jaxpr, jax.tree.structure(found.out_info)
+
+    @cached_property
+    def _whole(self) -> _Whole:
+        jaxpr, structure = self._trace(for_host=False)
+        return _Whole(Engine(listing_of(jaxpr, for_host=False)), structure)
+
+    @cached_property
+    def _translated(self) -> Translated:
+        return (self.key and read_script(self.key)) or self.afresh[0]
+
+    @cached_property
+    def afresh(self) -> tuple[Translated, dict[str, Engine]]:
+        jaxpr, structure = self._trace(for_host=True)
+        translation = Translation()
+        translated = Translated(translation.of(jaxpr), structure)
+        engines.prepare(translation.certain)
+        if self.key and all(engine.lasting for engine in translation.engines.values()):
+            write_script(self.key, translated)
+        return translated, translation.engines
+
+
+class _Run(script.Run):
+    def __init__(self, case: Case, users: Case) -> None:
+        super().__init__()
+        self.case, self.scripts = case, users.users_scripts
+
+    def users_script(self, call: UsersCall) -> Script:
+        if call not in self.scripts:
+            self.scripts[call] = Translation().of(traced(call.function, call.shapes))
+        return self.scripts[call]
+
+    def with_listing(self, engine: Engine) -> Engine:
+        return self.case.afresh[1][engine.key]
