@@ -1,6 +1,8 @@
 """What a program keeps for the calls that are alike."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -103,7 +105,7 @@ class Case:
     @cached_property
     def _whole(self) -> _Whole:
         jaxpr, structure = self._trace(for_host=False)
-        return _Whole(Engine(listing_of(jaxpr, for_host=False)), structure)
+        return _Whole(Engine(listing_of(jaxpr, for_host=False), for_host=False), structure)
 
     @cached_property
     def _translated(self) -> Translated:
@@ -111,13 +113,26 @@ class Case:
 
     @cached_property
     def afresh(self) -> tuple[Translated, dict[str, Engine]]:
-        jaxpr, structure = self._trace(for_host=True)
-        translation = Translation()
-        translated = Translated(translation.of(jaxpr), structure)
-        engines.prepare(translation.certain)
+        with _without_collection():
+            jaxpr, structure = self._trace(for_host=True)
+            translation = Translation()
+            translated = Translated(translation.of(jaxpr), structure)
+            engines.prepare(translation.certain)
         if self.key and all(engine.lasting for engine in translation.engines.values()):
             write_script(self.key, translated)
         return translated, translation.engines
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collecting it wastes much of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class _Run(script.Run):

@@ -5,7 +5,7 @@ import hashlib
 import sys
 from collections.abc import Iterable
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
@@ -38,14 +38,16 @@ class Describer:
     def text(self, value: Any) -> str:
         if type(value) in _PLAIN:
             return repr(value)
+        if type(value) in (tuple, list):
+            return type(value).__name__ + self.texts(value)
         if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
-            return f"{value.dtype}{value.shape}{digest(np.asarray(value).tobytes())}"
+            return f"{_name(value.dtype)}{value.shape}{digest(np.asarray(value).tobytes())}"
         if isinstance(value, np.dtype):
-            return str(value)
+            return _name(value)
         if isinstance(value, PyTreeDef):
             return f"tree{self.texts([value.node_data(), *value.children()])}"
         if isinstance(value, jax.core.ShapedArray):
-            return f"{value.dtype}{value.shape}"
+            return f"{_name(value.dtype)}{value.shape}"
         if isinstance(value, type | FunctionType | BuiltinFunctionType) or _is_jitted(value):
             if is_versioned(value):
                 return f"{value.__module__}.{value.__qualname__}"
@@ -56,6 +58,11 @@ class Describer:
 
     def texts(self, values: Iterable[Any]) -> str:
         return f"({','.join(map(self.text, values))})"
+
+
+@cache
+def _name(dtype: Any) -> str:
+    return str(dtype)  # which is slow
 
 
 def _is_jitted(value: Any) -> bool:

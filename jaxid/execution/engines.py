@@ -26,6 +26,9 @@ _MOST_OPERATIONS = 60_000
 _THREADS = min(os.cpu_count() or 1, 8)
 _GLANCE = 0.1  # seconds between updates of the display, while waiting
 
+# The older emitters, which JAX 0.10 still has, compile in about two thirds of the time.
+_QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+
 # What JAX reads while it traces and compiles.
 _SETTINGS = (
     "jax_enable_x64",
@@ -46,9 +49,10 @@ def settings() -> tuple[Any, ...]:
 class Engine:
     """A function to compile when it is first needed. A pickled one has only its key."""
 
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, listing: Listing, for_host: bool = True) -> None:
         fingerprint = Fingerprint()
-        self.key = digest(fingerprint.of_listing(listing) + repr(settings()))
+        self.options = _QUICKER if for_host else None
+        self.key = digest(fingerprint.of_listing(listing) + repr((settings(), self.options)))
         self.size = fingerprint.operations
         # One that calls back into Python is like no other, and ends with this process.
         self.lasting = not fingerprint.foreign
@@ -79,7 +83,7 @@ class Engine:
         return _compiling.setdefault(self.key, future)
 
     def _compile(self, lowered: Any) -> Any:
-        compiled = lowered.compile()
+        compiled = lowered.compile(self.options)
         if self.lasting and disk.folder():
             _write(self.key, compiled)
         return compiled

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-ENGINE, NOTE = "jaxid_engine", "jaxid_note"
+ENGINE, NOTE, USUAL = "jaxid_engine", "jaxid_note", "jaxid_usual"
 
 _for_host = ContextVar("for_host", default=False)
 
@@ -41,6 +41,15 @@ def engine(function: F) -> F:
 
     marked = jax.jit(jaxid_engine)
     return lambda *args: (marked if is_for_host() else function)(*args)  # type: ignore[return-value]
+
+
+def usual(branch: F) -> F:
+    """Mark the branch of a `cond` that is nearly always taken, so that its engines compile early."""
+
+    def jaxid_usual(*args: Any) -> Any:
+        return branch(*args)
+
+    return jax.jit(jaxid_usual) if is_for_host() else branch  # type: ignore[return-value]
 
 
 @jax.jit

@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from jaxid.execution import script
 from jaxid.execution.engines import Engine
-from jaxid.execution.marks import ENGINE, NOTE
+from jaxid.execution.marks import ENGINE, NOTE, USUAL
 from jaxid.execution.operations import (
     Listing,
     Operation,
@@ -97,11 +98,11 @@ class Translation:
             shapes = [jax.core.ShapedArray(value.shape, value.dtype) for value in operation.inputs]
             return script.UsersCall(params["function"], shapes)
         if operation.name == "cond":
-            return script.Switch([self.of(branch, False) for branch in params["branches"]])
+            return script.Switch([self.of(b, certain and _is_usual(b)) for b in params["branches"]])
         if operation.name == "scan":
             return self._scan(operation, certain)
         going, step = self.of(params["cond_jaxpr"], certain), listing_of(params["body_jaxpr"])
-        once = any(value.known is np.False_ for value in step.outputs[:1])  # as in `rarely`
+        once = _runs_once(operation)
         turn = self._script(_simplified(step), certain and not once, repeated=not once)
         whole = None
         if not (once or any(_is_socket(e) or mark_of(e) for e in nested(operation.equation))):
@@ -222,6 +223,8 @@ def _place(operation: Operation) -> _Place:
         return _Place.HOST if _is_socket(operation.equation) else _Place.ENGINE
     if name == "scan":
         return _Place.ENGINE if _is_worth_compiling(operation) else _Place.HOST
+    if name == "while" and _shares_nothing(operation) and not _runs_once(operation):
+        return _Place.ENGINE
     if name in ("while", "cond"):
         return _Place.HOST
     large = any(value.size >= _LARGE for value in (*operation.inputs, *operation.outputs))
@@ -231,6 +234,10 @@ def _place(operation: Operation) -> _Place:
 def _is_socket(equation: Any) -> bool:
     is_kernel = equation.primitive.name == "one_kernel"
     return is_kernel and isinstance(origin(equation.params["function"]), Socket)
+
+
+def _is_usual(branch: Any) -> bool:
+    return any(equation.params.get("name") == USUAL for equation in opened(branch).eqns)
 
 
 def _needs_host(equation: Any) -> bool:
@@ -246,8 +253,29 @@ def _is_worth_compiling(scan: Operation) -> bool:
     marks = set(map(mark_of, inside))
     if NOTE in marks or ENGINE in marks:  # a search, or calls that are long in themselves
         return False
-    kernels = (e.params["function"] for e in inside if e.primitive.name == "one_kernel")
-    return turns >= (_LONG_WITH_ENGINES if any(origin(f).loops for f in kernels) else _LONG)
+    least = _LONG_WITH_ENGINES if any(map(_is_looping_kernel, inside)) else _LONG
+    return turns >= least or _shares_nothing(scan)
+
+
+def _shares_nothing(loop: Operation) -> bool:
+    """Whether it has a long loop that only it runs, as over a nonlinear model's rows.
+
+    That must be compiled in any case, and is most of it.
+    """
+    inside = list(nested(loop.equation))
+    if any(mark_of(equation) or _is_looping_kernel(equation) for equation in inside):
+        return False
+    return any(e.primitive.name == "scan" and e.params["length"] >= _LONG for e in inside)
+
+
+def _is_looping_kernel(equation: Any) -> bool:
+    return equation.primitive.name == "one_kernel" and origin(equation.params["function"]).loops
+
+
+def _runs_once(loop: Operation) -> bool:
+    """Whether its step lowers the flag at the head of its state, as that of `rarely` does."""
+    flags = opened(loop.params["body_jaxpr"]).outvars[:1]
+    return any(isinstance(x, core.Literal) and x.aval.dtype == bool and not x.val for x in flags)
 
 
 def _part(group: list[Operation], outputs: list[Value], alone: bool) -> tuple[list[Value], Listing]:

@@ -22,7 +22,7 @@ from jaxid.estimate.assessment import assess_minimum
 from jaxid.estimate.history import PathHistory
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty, assess
-from jaxid.execution.marks import engine
+from jaxid.execution.marks import engine, usual
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import linearised, surface
@@ -192,7 +192,9 @@ class ParticleEM(Iteration, Method):
         )
         finish = jax.jit(partial(self._finish, model, records, run, keys[2]))
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish))._replace(x=run.path[0])
-        found = lax.cond(stuck, lambda: blank._replace(loglik=blank.loglik - jnp.inf), finish)
+        found = lax.cond(
+            stuck, lambda: blank._replace(loglik=blank.loglik - jnp.inf), usual(finish)
+        )
 
         status = jnp.where(found.error > _NOISIEST, Status.TOO_NOISY, found.status)
         status = jnp.where(jnp.all(jnp.isfinite(run.information)), status, Status.NON_FINITE_START)
