@@ -4,59 +4,62 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-import jax
+from jaxid.base.garbage import without_collection as _without_collection
 
-# These likelihoods go wrong in single precision.
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+with _without_collection():
+    import jax
 
-from jaxid import datasets, extend, signals
-from jaxid.base.errors import FitWarning, InputError
-from jaxid.base.table import Table
-from jaxid.data.measurements import Data
-from jaxid.data.prediction import Prediction
-from jaxid.estimate.comparison import compare
-from jaxid.estimate.derived import Derived
-from jaxid.estimate.fitting import fit
-from jaxid.estimate.maximum_likelihood import MaximumLikelihood
-from jaxid.estimate.prediction_error import PredictionError
-from jaxid.estimate.profile import Profile, loss_slices, profile
-from jaxid.estimate.result import Fit
-from jaxid.io.archive import load, save
-from jaxid.io.reading import read
-from jaxid.linear.black_box import StateSpace, suggest_order
-from jaxid.linear.em import ExactEM
-from jaxid.linear.export import to_control, to_scipy
-from jaxid.linear.matrices import Matrices
-from jaxid.linear.model import LinearModel
-from jaxid.linear.responses import frequency_response, impulse_response, step_response
-from jaxid.linear.roots import Roots, poles, zeros
-from jaxid.linear.states import States
-from jaxid.model.interface import Method, Model
-from jaxid.model.params import Param
-from jaxid.nonlinear.distributions import Normal, Poisson, StudentT
-from jaxid.nonlinear.em import ParticleEM
-from jaxid.nonlinear.integration import rk4
-from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
-from jaxid.nonlinear.model import NonlinearModel
-from jaxid.nonlinear.particles import particle_filter, particle_smoother
-from jaxid.polynomial.arima import ARIMA
-from jaxid.polynomial.checks import signal_and_noise
-from jaxid.polynomial.least_squares import LeastSquares
-from jaxid.polynomial.model import Polynomial
-from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
-from jaxid.polynomial.order_search import OrderSearch, select_order
-from jaxid.polynomial.recursive import Recursive
-from jaxid.polynomial.selection import Selection, select_arx
-from jaxid.regression.curves import Curve
-from jaxid.regression.goodness import Goodness, goodness_of_fit
-from jaxid.regression.model import Regression
-from jaxid.regression.scoring import Scoring
-from jaxid.signals.recipe import Preparation, prepare
-from jaxid.signals.validation import Validation, validate
-from jaxid.trials import inputs
-from jaxid.trials.studies import bootstrap, fit_each, monte_carlo
-from jaxid.trials.study import Study
+    # These likelihoods go wrong in single precision.
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+
+    from jaxid import datasets, extend, signals
+    from jaxid.base.errors import FitWarning, InputError
+    from jaxid.base.table import Table
+    from jaxid.data.measurements import Data
+    from jaxid.data.prediction import Prediction
+    from jaxid.estimate.comparison import compare
+    from jaxid.estimate.derived import Derived
+    from jaxid.estimate.fitting import fit
+    from jaxid.estimate.maximum_likelihood import MaximumLikelihood
+    from jaxid.estimate.prediction_error import PredictionError
+    from jaxid.estimate.profile import Profile, loss_slices, profile
+    from jaxid.estimate.result import Fit
+    from jaxid.io.archive import load, save
+    from jaxid.io.reading import read
+    from jaxid.linear.black_box import StateSpace, suggest_order
+    from jaxid.linear.em import ExactEM
+    from jaxid.linear.export import to_control, to_scipy
+    from jaxid.linear.matrices import Matrices
+    from jaxid.linear.model import LinearModel
+    from jaxid.linear.responses import frequency_response, impulse_response, step_response
+    from jaxid.linear.roots import Roots, poles, zeros
+    from jaxid.linear.states import States
+    from jaxid.model.interface import Method, Model
+    from jaxid.model.params import Param
+    from jaxid.nonlinear.distributions import Normal, Poisson, StudentT
+    from jaxid.nonlinear.em import ParticleEM
+    from jaxid.nonlinear.integration import rk4
+    from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
+    from jaxid.nonlinear.model import NonlinearModel
+    from jaxid.nonlinear.particles import particle_filter, particle_smoother
+    from jaxid.polynomial.arima import ARIMA
+    from jaxid.polynomial.checks import signal_and_noise
+    from jaxid.polynomial.least_squares import LeastSquares
+    from jaxid.polynomial.model import Polynomial
+    from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
+    from jaxid.polynomial.order_search import OrderSearch, select_order
+    from jaxid.polynomial.recursive import Recursive
+    from jaxid.polynomial.selection import Selection, select_arx
+    from jaxid.regression.curves import Curve
+    from jaxid.regression.goodness import Goodness, goodness_of_fit
+    from jaxid.regression.model import Regression
+    from jaxid.regression.scoring import Scoring
+    from jaxid.signals.recipe import Preparation, prepare
+    from jaxid.signals.validation import Validation, validate
+    from jaxid.trials import inputs
+    from jaxid.trials.studies import bootstrap, fit_each, monte_carlo
+    from jaxid.trials.study import Study
 
 if TYPE_CHECKING:
     from jaxid.report import plot

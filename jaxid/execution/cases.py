@@ -1,8 +1,6 @@
 """What a program keeps for the calls that are alike."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxid.base import progress
 from jaxid.base.arrays import on_device
+from jaxid.base.garbage import without_collection
 from jaxid.execution import engines, revisions, script
 from jaxid.execution.description import Describer
 from jaxid.execution.engines import Engine
@@ -113,7 +112,7 @@ class Case:
 
     @cached_property
     def afresh(self) -> tuple[Translated, dict[str, Engine]]:
-        with _without_collection():
+        with without_collection():
             jaxpr, structure = self._trace(for_host=True)
             translation = Translation()
             translated = Translated(translation.of(jaxpr), structure)
@@ -121,18 +120,6 @@ class Case:
         if self.key and all(engine.lasting for engine in translation.engines.values()):
             write_script(self.key, translated)
         return translated, translation.engines
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so collecting it wastes much of the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class _Run(script.Run):

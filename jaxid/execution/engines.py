@@ -19,6 +19,7 @@ from jaxid.execution import cache as disk
 from jaxid.execution.description import digest
 from jaxid.execution.fingerprint import Fingerprint
 from jaxid.execution.operations import Listing
+from jaxid.execution.packing import Packing
 
 # Executables hold memory maps, of which Linux allows 65,530. These operations have about 10,000.
 _MOST_OPERATIONS = 60_000
@@ -52,12 +53,16 @@ class Engine:
     def __init__(self, listing: Listing, for_host: bool = True) -> None:
         fingerprint = Fingerprint()
         self.options = _QUICKER if for_host else None
-        self.key = digest(fingerprint.of_listing(listing) + repr((settings(), self.options)))
+        self.key = digest(fingerprint.of_listing(listing) + repr((settings(), for_host)))
         self.size = fingerprint.operations
         # One that calls back into Python is like no other, and ends with this process.
         self.lasting = not fingerprint.foreign
         self.key += "" if self.lasting else secrets.token_hex()
         self.listing: Listing | None = listing
+        self.packings = None
+        if for_host:
+            sides = listing.inputs, listing.outputs
+            self.packings = tuple(Packing.of(side, jnp.result_type(float)) for side in sides)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"listing": None}
@@ -79,7 +84,7 @@ class Engine:
             return self._keep(stored)
         if self.listing is None:
             return None
-        future = _pool(os.getpid()).submit(self._compile, _lowered(self.listing))
+        future = _pool(os.getpid()).submit(self._compile, _lowered(self.listing, self.packings))
         return _compiling.setdefault(self.key, future)
 
     def _compile(self, lowered: Any) -> Any:
@@ -151,13 +156,17 @@ def _forget() -> None:
         kept.clear()
 
 
-def _lowered(listing: Listing) -> Any:
+def _lowered(listing: Listing, packings: tuple[Packing, ...] | None) -> Any:
+    inputs = listing.inputs if packings is None else packings[0].packed_like(listing.inputs)
+
     def function(*arrays: Any) -> list[Any]:
-        return listing(*arrays)
+        if packings is None:
+            return listing(*arrays)
+        return packings[1].pack(jnp, listing(*packings[0].unpack(arrays)))
 
     # What comes out of JAX's own cache cannot be serialised again, so have a name that misses it.
     function.__name__ = "jaxid_" + (secrets.token_hex(8) if disk.folder() else "engine")
-    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in listing.inputs)
+    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
     return jax.jit(function).lower(*shapes)
 
 

@@ -44,7 +44,7 @@ def engine(function: F) -> F:
 
 
 def usual(branch: F) -> F:
-    """Mark the branch of a `cond` that is nearly always taken, so that its engines compile early."""
+    """Mark the branch of a `cond` that is nearly always taken, so that it compiles early."""
 
     def jaxid_usual(*args: Any) -> Any:
         return branch(*args)

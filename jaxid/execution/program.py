@@ -33,7 +33,7 @@ LONG_LOOP, _LONG_WORK = 50, 3_000_000
 
 _MOST_KINDS = 128  # of call, for each program
 
-with core.take_current_trace():
+with jax.core.eval_context():
     _UNTRACED = core.get_opaque_trace_state()
 
 

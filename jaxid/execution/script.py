@@ -151,9 +151,10 @@ class EngineCall:
         executable = self.engine.executable()
         if executable is None:
             executable = _run.get().with_listing(self.engine).executable()
-        assert executable is not None
+        assert executable is not None and self.engine.packings is not None
+        given, found = self.engine.packings
         _run.get().steps += _STEPS_OF_A_CALL
-        return list(map(on_host, executable(*arguments)))
+        return found.unpack(list(map(on_host, executable(*given.pack(np, arguments)))))
 
 
 @dataclass(eq=False)

@@ -11,7 +11,6 @@ from enum import Enum, auto
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
 
 from jaxid.execution import script
@@ -28,6 +27,7 @@ from jaxid.execution.operations import (
 )
 from jaxid.execution.rules import Rule, rule_for
 from jaxid.execution.script import Script
+from jaxid.execution.simplification import LARGEST_CONSTANT, simplified
 from jaxid.execution.sockets import Socket
 from jaxid.numerics.kernel import origin
 
@@ -39,9 +39,6 @@ _LONG, _LONG_WITH_ENGINES = 10, 64
 
 # Operations to compile that are no further apart than this share an engine.
 _NEAR = 40
-
-# A constant with more entries is made when it is needed, and not kept.
-_KEPT = 4096
 
 
 class _Place(Enum):
@@ -59,7 +56,7 @@ class Translation:
     certain: list[Engine] = field(default_factory=list)  # those that no branch avoids
 
     def of(self, jaxpr: Any, certain: bool = True) -> Script:
-        return self._script(_simplified(listing_of(jaxpr)), certain)
+        return self._script(simplified(listing_of(jaxpr)), certain)
 
     def _script(self, listing: Listing, certain: bool, repeated: bool = False) -> Script:
         last_read = {value: i for i, op in enumerate(listing.operations) for value in op.inputs}
@@ -103,7 +100,7 @@ class Translation:
             return self._scan(operation, certain)
         going, step = self.of(params["cond_jaxpr"], certain), listing_of(params["body_jaxpr"])
         once = _runs_once(operation)
-        turn = self._script(_simplified(step), certain and not once, repeated=not once)
+        turn = self._script(simplified(step), certain and not once, repeated=not once)
         whole = None
         if not (once or any(_is_socket(e) or mark_of(e) for e in nested(operation.equation))):
             whole = self._engine(_part([operation], list(operation.outputs), True)[1], False)
@@ -118,7 +115,7 @@ class Translation:
 
         carried = unstacked(operation.outputs, body.outvars)
         return script.Scan(
-            self._script(_simplified(listing_of(params["jaxpr"])), certain and bool(turns), True),
+            self._script(simplified(listing_of(params["jaxpr"])), certain and bool(turns), True),
             turns[::-1] if params["reverse"] else turns,
             unstacked(operation.inputs, body.invars) - carried,
             carried,
@@ -154,35 +151,6 @@ class _Writer:
 
     def script(self, outputs: list[Value]) -> Script:
         return Script(self.slots, self.steps, list(map(self.place, outputs)))
-
-
-def _simplified(listing: Listing) -> Listing:
-    """With small constants worked out, and a choice by one flag no longer spread over arrays."""
-    flags: dict[Value, Value] = {}
-    operations = []
-    for operation in listing.operations:
-        inputs, outputs = operation.inputs, operation.outputs
-        if operation.name == "broadcast_in_dim" and not inputs[0].shape:
-            flags[outputs[0]] = inputs[0]
-        elif operation.name == "select_n" and inputs[0] in flags:
-            operation = operation._replace(inputs=(flags[inputs[0]], *inputs[1:]))
-        if not _work_out(operation):
-            operations.append(operation)
-    return Listing(listing.inputs, operations, listing.outputs).pruned()
-
-
-def _work_out(operation: Operation) -> bool:
-    known = [value.known for value in operation.inputs]
-    if any(x is None for x in known) or any(value.size > _KEPT for value in operation.outputs):
-        return False
-    if (rule := rule_for(operation)) is None:
-        return False
-    with np.errstate(all="ignore"):
-        found = rule(*known)
-    found = found if operation.equation.primitive.multiple_results else [found]
-    for value, result in zip(operation.outputs, found, strict=True):
-        value.known = result
-    return True
 
 
 def _places(operations: list[Operation], repeated: bool) -> list[_Place]:
@@ -291,5 +259,5 @@ def _part(group: list[Operation], outputs: list[Value], alone: bool) -> tuple[li
         )
     made = {value for operation in group for value in operation.outputs}
     read = dict.fromkeys(value for operation in group for value in operation.inputs)
-    inputs = [value for value in read if value not in made and (value.known is None or value.shape)]
+    inputs = [x for x in read if x not in made and (x.known is None or x.size > LARGEST_CONSTANT)]
     return inputs, Listing(inputs, group, outputs)
