@@ -1,5 +1,6 @@
 """What a program keeps for the calls that are alike."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +21,10 @@ from jaxid.execution.script import Script, UsersCall
 from jaxid.execution.sockets import Plug, Pluggable
 from jaxid.execution.stored_scripts import Translated, read_script, write_script
 from jaxid.execution.translation import Translation
+
+# With so many entries in an array, a call of an engine spends most of its time on getting memory.
+# Calls are then few and large, and have the user's function compiled in.
+_HUGE = 2**18
 
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 
@@ -68,6 +73,10 @@ class Case:
         self.users_scripts: dict[UsersCall, Script] = {}
 
     @property
+    def is_huge(self) -> bool:
+        return any(math.prod(shape) >= _HUGE for shape, _ in self.shapes)
+
+    @property
     def _like(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*shape) for shape in self.shapes]
 
@@ -76,7 +85,7 @@ class Case:
         return self.kind.jitted[False].eval_shape(*self._like)
 
     def split(self, argument: Pluggable) -> tuple[Any, Plug] | None:
-        return None if self.key else argument._unplugged()
+        return None if self.key or self.is_huge else argument._unplugged()
 
     def run_whole(self, leaves: list[Any]) -> Any:
         engine, structure = self._whole
@@ -114,7 +123,7 @@ class Case:
     def afresh(self) -> tuple[Translated, dict[str, Engine]]:
         with without_collection():
             jaxpr, structure = self._trace(for_host=True)
-            translation = Translation()
+            translation = Translation(self.is_huge)
             translated = Translated(translation.of(jaxpr), structure)
             engines.prepare(translation.certain)
         if self.key and all(engine.lasting for engine in translation.engines.values()):

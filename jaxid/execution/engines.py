@@ -5,8 +5,8 @@ import pickle
 import secrets
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -129,15 +129,22 @@ def abandon() -> None:
             _compiling.pop(key, None)
 
 
-def compile_lowered(lowered: Any) -> Any:
-    """A function that JAX has lowered for one device, by way of the cache where that is sound."""
-    config: Any = jax.config
-    if config.jax_compilation_cache_dir or jax.default_backend() != "cpu" or not disk.folder():
+def compiled_for(jitted: Any, *arguments: Any) -> Any:
+    """`jitted.lower(*arguments).compile()` on one CPU, by way of the cache where that is sound."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return _compiled(jitted, structure, tuple(map(jax.typeof, leaves)), settings())
+
+
+@lru_cache(maxsize=8)
+def _compiled(jitted: Any, structure: Any, avals: tuple[Any, ...], settings: Any) -> Any:
+    like = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+    lowered, config = jitted.lower(*structure.unflatten(like)), cast(Any, jax.config)
+    if config.jax_compilation_cache_dir or not disk.folder():
         return lowered.compile()
     text = lowered.as_text()
     if "callback" in text:
         return lowered.compile()
-    key = digest(text + repr(settings()))
+    key = digest(repr((text, str(structure), str(lowered.out_tree), settings)))
     if (compiled := _read(key)) is None:
         _write(key, compiled := lowered.compile())
     return compiled
@@ -154,6 +161,7 @@ def on_clearing(clear: Any) -> Any:
 def _forget() -> None:
     for kept in (_loaded, _sizes, _compiling):
         kept.clear()
+    _compiled.cache_clear()
 
 
 def _lowered(listing: Listing, packings: tuple[Packing, ...] | None) -> Any:

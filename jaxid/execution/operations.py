@@ -91,8 +91,9 @@ class Listing:
             return [found.get(value, value.known) for value in values]
 
         for equation, inputs, outputs in self.operations:
+            params = equation.primitive.get_bind_params(equation.params)
             with equation.ctx.manager:
-                results = equation.primitive.bind(*read(inputs), **equation.params)
+                results = equation.primitive.bind(*read(inputs), **params)
             results = results if equation.primitive.multiple_results else [results]
             found.update(zip(outputs, results, strict=True))
         return read(self.outputs)

@@ -90,20 +90,20 @@ class While:
 
     going: Script
     step: Script
-    going_constants: int
-    step_constants: int
+    going_constants: slice  # of the arguments
+    step_constants: slice  # the state follows
     engine: Engine | None
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
         run = _run.get()
-        first, second = self.going_constants, self.going_constants + self.step_constants
-        state: Sequence[Any] = arguments[second:]
-        while (going := self.going(*arguments[:first], *state)[0]).any():
+        end = self.step_constants.stop
+        state: Sequence[Any] = arguments[end:]
+        while (going := self.going(*arguments[self.going_constants], *state)[0]).any():
             if self.engine is not None:
                 run.turns[self.engine] += 1
                 if run.turns[self.engine] > _BUSY:
-                    return EngineCall(self.engine)(*arguments[:second], *state)
-            following = self.step(*arguments[first:second], *state)
+                    return EngineCall(self.engine)(*arguments[:end], *state)
+            following = self.step(*arguments[self.step_constants], *state)
             if going.ndim:  # a batch, whose finished members stay as they are
                 pairs = zip(following, state, strict=True)
                 following = [np.where(going.T, new.T, old.T).T for new, old in pairs]

@@ -1,21 +1,15 @@
-"""From a traced function to a script: what runs in NumPy, and what is compiled.
+"""From a traced function to a script."""
 
-Compiling an operation takes as long as running it a thousand times in NumPy. So only these are
-compiled: kernels and other long loops, marked calls, work on large arrays, and what NumPy lacks.
-"""
-
-import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import Any
 
 import jax
+from jax import lax
 from jax.extend import core
 
 from jaxid.execution import script
 from jaxid.execution.engines import Engine
-from jaxid.execution.marks import ENGINE, NOTE, USUAL
+from jaxid.execution.marks import NOTE, engine, tracing_for
 from jaxid.execution.operations import (
     Listing,
     Operation,
@@ -24,34 +18,30 @@ from jaxid.execution.operations import (
     mark_of,
     nested,
     opened,
+    traced,
+)
+from jaxid.execution.placing import (
+    LARGE,
+    Place,
+    groups,
+    is_innermost_search,
+    is_socket,
+    is_usual,
+    runs_once,
 )
 from jaxid.execution.rules import Rule, rule_for
 from jaxid.execution.script import Script
 from jaxid.execution.simplification import LARGEST_CONSTANT, simplified
-from jaxid.execution.sockets import Socket
-from jaxid.numerics.kernel import origin
 
-# With so many entries, an operation that is fused with its neighbours is several times as fast.
-_LARGE = 2**16
-
-# So many turns make a loop worth compiling. One that calls engines must have more.
-_LONG, _LONG_WITH_ENGINES = 10, 64
-
-# Operations to compile that are no further apart than this share an engine.
-_NEAR = 40
-
-
-class _Place(Enum):
-    NUMPY = auto()
-    HOST = auto()  # a loop, a branch or a user's function
-    ENGINE = auto()  # of its own, which other functions then share
-    COMPILED = auto()  # with its neighbours
+# Turns of a coarse search between looks by the host.
+_TURNS = 8
 
 
 @dataclass
 class Translation:
     """Makes scripts, and gathers their engines."""
 
+    coarse: bool = False  # a search takes several turns in one call of an engine
     engines: dict[str, Engine] = field(default_factory=dict)
     certain: list[Engine] = field(default_factory=list)  # those that no branch avoids
 
@@ -62,30 +52,30 @@ class Translation:
         last_read = {value: i for i, op in enumerate(listing.operations) for value in op.inputs}
         last_read |= dict.fromkeys(listing.outputs, len(listing.operations))
         writer, end = _Writer(listing.inputs), 0
-        for place, group in _groups(listing.operations, repeated):
+        for place, group in groups(listing.operations, repeated):
             end += len(group)
             first = group[0]
-            if place is _Place.NUMPY:
+            if place is Place.NUMPY:
                 several = first.equation.primitive.multiple_results
                 writer.add(rule_for(first), first.inputs, first.outputs, several)
-            elif place is _Place.HOST:
+            elif place is Place.HOST:
                 writer.add(self._control(first, certain), first.inputs, first.outputs)
             else:
                 made = [value for operation in group for value in operation.outputs]
-                if place is _Place.COMPILED:
+                if place is Place.COMPILED:
                     made = [value for value in made if last_read.get(value, 0) >= end]
-                inputs, part = _part(group, made, place is _Place.ENGINE)
+                inputs, part = _part(group, made, place is Place.ENGINE)
                 writer.add(script.EngineCall(self._engine(part, certain)), inputs, made)
             read = dict.fromkeys(value for operation in group for value in operation.inputs)
-            writer.free([v for v in read if v.size >= _LARGE and last_read[v] < end])
+            writer.free([v for v in read if v.size >= LARGE and last_read[v] < end])
         return writer.script(listing.outputs)
 
     def _engine(self, listing: Listing, certain: bool) -> Engine:
-        engine = Engine(listing)
-        engine = self.engines.setdefault(engine.key, engine)
+        made = Engine(listing)
+        made = self.engines.setdefault(made.key, made)
         if certain:
-            self.certain.append(engine)
-        return engine
+            self.certain.append(made)
+        return made
 
     def _control(self, operation: Operation, certain: bool) -> Rule:
         params = operation.params
@@ -95,16 +85,19 @@ class Translation:
             shapes = [jax.core.ShapedArray(value.shape, value.dtype) for value in operation.inputs]
             return script.UsersCall(params["function"], shapes)
         if operation.name == "cond":
-            return script.Switch([self.of(b, certain and _is_usual(b)) for b in params["branches"]])
+            return script.Switch([self.of(b, certain and is_usual(b)) for b in params["branches"]])
         if operation.name == "scan":
             return self._scan(operation, certain)
         going, step = self.of(params["cond_jaxpr"], certain), listing_of(params["body_jaxpr"])
-        once = _runs_once(operation)
+        once, first = runs_once(operation), params["cond_nconsts"]
+        constants = slice(first, first + params["body_nconsts"])
+        if self.coarse and is_innermost_search(operation):
+            step, constants = listing_of(_several_turns(operation)), slice(constants.stop)
         turn = self._script(simplified(step), certain and not once, repeated=not once)
         whole = None
-        if not (once or any(_is_socket(e) or mark_of(e) for e in nested(operation.equation))):
+        if not (once or any(is_socket(e) or mark_of(e) for e in nested(operation.equation))):
             whole = self._engine(_part([operation], list(operation.outputs), True)[1], False)
-        return script.While(going, turn, params["cond_nconsts"], params["body_nconsts"], whole)
+        return script.While(going, turn, slice(first), constants, whole)
 
     def _scan(self, operation: Operation, certain: bool) -> script.Scan:
         params = operation.params
@@ -153,97 +146,21 @@ class _Writer:
         return Script(self.slots, self.steps, list(map(self.place, outputs)))
 
 
-def _places(operations: list[Operation], repeated: bool) -> list[_Place]:
-    """In the innermost loop that calls a user's function, the filter after it is one engine.
+def _several_turns(loop: Operation) -> Any:
+    """A jaxpr in place of the loop's step, which needs the constants of its condition too."""
+    params = loop.params
+    going, step = (core.jaxpr_as_fun(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    That is all from the matrices to the loss and back, whatever the number of parameters.
-    """
-    places = list(map(_place, operations))
-    stops = [i for i, op in enumerate(operations) if any(map(_needs_host, nested(op.equation)))]
-    if repeated and all(_is_socket(operations[i].equation) for i in stops):
-        for call, end in itertools.pairwise([*stops, len(operations)]):
-            if _Place.ENGINE in places[call:end]:
-                places[call + 1 : end] = [_Place.COMPILED] * (end - call - 1)
-    return places
+    def turns(*given: Any) -> list[Any]:
+        return lax.while_loop(
+            lambda counted: (counted[0] < _TURNS) & going(*given[:first], *counted[1])[0],
+            lambda counted: (counted[0] + 1, step(*given[first:second], *counted[1])),
+            (0, list(given[second:])),
+        )[1]
 
-
-def _groups(
-    operations: list[Operation], repeated: bool
-) -> Iterator[tuple[_Place, list[Operation]]]:
-    """The operations one by one, but those to compile together with all that lie between."""
-    places, first = _places(operations, repeated), 0
-    while first < len(operations):
-        last = ahead = first
-        while places[first] is _Place.COMPILED and ahead < min(last + _NEAR, len(places) - 1):
-            ahead += 1
-            if places[ahead] in (_Place.HOST, _Place.ENGINE):
-                break
-            last = ahead if places[ahead] is _Place.COMPILED else last
-        yield places[first], operations[first : last + 1]
-        first = last + 1
-
-
-def _place(operation: Operation) -> _Place:
-    name = operation.name
-    if operation.mark is not None:
-        return _Place.ENGINE if operation.mark == ENGINE else _Place.HOST
-    if name == "one_kernel":
-        return _Place.HOST if _is_socket(operation.equation) else _Place.ENGINE
-    if name == "scan":
-        return _Place.ENGINE if _is_worth_compiling(operation) else _Place.HOST
-    if name == "while" and _shares_nothing(operation) and not _runs_once(operation):
-        return _Place.ENGINE
-    if name in ("while", "cond"):
-        return _Place.HOST
-    large = any(value.size >= _LARGE for value in (*operation.inputs, *operation.outputs))
-    return _Place.COMPILED if large or rule_for(operation) is None else _Place.NUMPY
-
-
-def _is_socket(equation: Any) -> bool:
-    is_kernel = equation.primitive.name == "one_kernel"
-    return is_kernel and isinstance(origin(equation.params["function"]), Socket)
-
-
-def _is_usual(branch: Any) -> bool:
-    return any(equation.params.get("name") == USUAL for equation in opened(branch).eqns)
-
-
-def _needs_host(equation: Any) -> bool:
-    return _is_socket(equation) or mark_of(equation) == NOTE
-
-
-def _is_worth_compiling(scan: Operation) -> bool:
-    turns, inside = scan.params["length"], list(nested(scan.equation))
-    if any(map(_is_socket, inside)):
-        return False
-    if not all(value.is_plain for value in scan.outputs):
-        return True
-    marks = set(map(mark_of, inside))
-    if NOTE in marks or ENGINE in marks:  # a search, or calls that are long in themselves
-        return False
-    least = _LONG_WITH_ENGINES if any(map(_is_looping_kernel, inside)) else _LONG
-    return turns >= least or _shares_nothing(scan)
-
-
-def _shares_nothing(loop: Operation) -> bool:
-    """Whether it has a long loop that only it runs, as over a nonlinear model's rows.
-
-    That must be compiled in any case, and is most of it.
-    """
-    inside = list(nested(loop.equation))
-    if any(mark_of(equation) or _is_looping_kernel(equation) for equation in inside):
-        return False
-    return any(e.primitive.name == "scan" and e.params["length"] >= _LONG for e in inside)
-
-
-def _is_looping_kernel(equation: Any) -> bool:
-    return equation.primitive.name == "one_kernel" and origin(equation.params["function"]).loops
-
-
-def _runs_once(loop: Operation) -> bool:
-    """Whether its step lowers the flag at the head of its state, as that of `rarely` does."""
-    flags = opened(loop.params["body_jaxpr"]).outvars[:1]
-    return any(isinstance(x, core.Literal) and x.aval.dtype == bool and not x.val for x in flags)
+    with tracing_for(host=True):
+        return traced(engine(turns), loop.inputs)
 
 
 def _part(group: list[Operation], outputs: list[Value], alone: bool) -> tuple[list[Value], Listing]:

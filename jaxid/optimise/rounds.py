@@ -25,6 +25,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.base.status import Status
+from jaxid.execution.marks import note_progress
 from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Bounds, Chart, Newton, Vector, at_corner, local_chart, newton
@@ -98,6 +99,8 @@ class Rounds(Solver[Problem, RoundState]):
         stays = stuck | arrived | (previous.progress.iterations >= self.limit)
         stays |= _is_hopeless(problem, previous, distance)
         minimum = self._descend(problem, previous, survey, stays)
+
+        note_progress(minimum.progress.iterations, minimum.value)
 
         gain = previous.value - minimum.value
         futile = jnp.isinf(minimum.value) | (probing & (gain <= rounding(minimum.value)))

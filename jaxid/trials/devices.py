@@ -17,7 +17,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jaxid.execution.engines import compile_lowered
+from jaxid.execution.engines import compiled_for
 from jaxid.trials.program import Program, Traced
 
 Batching = Literal["loop", "vmap"]
@@ -93,8 +93,11 @@ class Runner:
             """Returns the bytes that one call needs on each device."""
             self.capacity = capacity
             sample = self._spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], argument))
-            lowered = function.lower(traced.constants, *sample)
-            self.compiled = compile_lowered(lowered) if self.devices == 1 else lowered.compile()
+            arguments = traced.constants, *sample
+            if self.devices == 1 and on_cpu:
+                self.compiled = compiled_for(function, *arguments)
+            else:
+                self.compiled = function.lower(*arguments).compile()
             use = self.compiled.memory_analysis()
             return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
 

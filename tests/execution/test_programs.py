@@ -78,6 +78,16 @@ def test_a_long_loop_moves_to_one_program(compilations):
         np.testing.assert_allclose(early, late, 1e-9, 1e-12)
 
 
+def test_every_kind_of_call_survives_the_move():
+    def function(x, key):
+        smooth = jax.nn.relu(x) + jax.checkpoint(jnp.sin)(x) + jax.scipy.special.logit(x / 9)
+        return jnp.linalg.solve(jnp.diag(smooth) + 1, x), jax.random.poisson(key, 3.0), 1.5
+
+    given, moving = (np.arange(1.0, 4.0), jax.random.key(0)), program(patience=1)(function)
+    for _ in range(2):
+        jax.tree.map(np.testing.assert_allclose, moving(*given), function(*given))
+
+
 def test_a_few_laborious_calls_count_as_a_long_loop(compilations, monkeypatch):
     @program()
     def cosines(x):
@@ -106,6 +116,16 @@ def test_the_host_and_the_whole_program_agree(name):
     if not case.model.redundancy:
         assert np.all(np.abs(host.estimates - whole.estimates) < 1e-4 * host.errors)
         np.testing.assert_allclose(host.errors, whole.errors, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_huge_record_takes_several_iterations_in_a_call_to_the_same_end(monkeypatch):
+    expected, seen = jid.fit(lag(), DATA), []
+    monkeypatch.setattr("jaxid.execution.cases._HUGE", 100)
+    monkeypatch.setattr(progress, "searching", lambda iteration, _: seen.append(iteration))
+    fit = jid.fit(lag(), DATA)
+    assert fit.ok and seen and 1 not in seen
+    np.testing.assert_allclose(fit.estimates, expected.estimates, 1e-6)
 
 
 def test_a_function_may_close_over_a_traced_value():
@@ -173,5 +193,5 @@ def test_ctrl_c_ends_a_fit_within_its_iteration_and_leaves_the_next_unharmed(mon
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(progress, "searching", interrupt)
         jid.fit(lag(), DATA)
-    assert seen == [0, 1, 2]
+    assert max(seen) == seen[-1] == 2
     np.testing.assert_array_equal(jid.fit(lag(), DATA).estimates, expected.estimates)
