@@ -74,10 +74,12 @@ QUICK = ("arx", "manual")
     "name",
     [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
 )
+@pytest.mark.slow
 def test_conformance(name, tmp_path):
     conform(CASES[name], tmp_path)
 
 
+@pytest.mark.slow
 def test_particles_give_each_records_likelihood():
     case, key = CASES["nonlinear"], jax.random.key(1)
     model, data = case.model, case.sample(jax.random.key(0))

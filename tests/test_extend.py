@@ -59,6 +59,7 @@ class Gain(extend.Wrapper):
         return {"b": [p["gain"] * (1 - p["pole"])], "f": [-p["pole"]], "variance": p["variance"]}
 
 
+@pytest.mark.slow
 def test_a_wrapper_keeps_the_initial_state_the_poles_and_the_responses():
     plain = jid.fit(jid.OE(1, 1), PLANT)
     fit = jid.fit(Gain(jid.OE(1, 1), {"gain": 30.0, "pole": 0.95, "variance": POSITIVE}), PLANT)

@@ -22,6 +22,7 @@ def python(code, **variables):
     return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
 
 
+@pytest.mark.slow
 def test_import_is_light_and_turns_on_64_bits():
     code = (
         "import sys, jax, jaxid; heavy = {'matplotlib', 'pandas', 'pydantic', 'dask'};"

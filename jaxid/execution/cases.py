@@ -54,9 +54,12 @@ class Kind:
         return jax.jit(flat)
 
     def case(self, leaves: list[Any]) -> "Case":
-        avals = map(jax.typeof, leaves)
-        key = tuple((aval.shape, aval.dtype) for aval in avals), engines.settings()
-        return self._cases.get(key) or self._cases.setdefault(key, Case(self, *key))
+        arrays = (x if hasattr(x, "dtype") else jax.typeof(x) for x in leaves)
+        given = tuple([(x.shape, x.dtype) for x in arrays]), engines.settings()
+        if (case := self._cases.get(given)) is None:  # JAX may take them at another precision
+            key = tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves)), given[1]
+            case = self._cases[given] = self._cases.setdefault(key, Case(self, *key))
+        return case
 
 
 class _Whole(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxid.base.arrays import first_of, is_traced
+from jaxid.base.arrays import first_row, is_traced
 from jaxid.base.errors import InputError, suggest
 from jaxid.base.node import replaced
 from jaxid.data.records import DataLike, Records, as_records
@@ -161,10 +161,9 @@ class RegressionBase(Model):
 
 
 def _refuse(bad: Bool[np.ndarray, "..."], values: np.ndarray, rule: str, advice: str = "") -> None:
-    if (place := first_of(np.argwhere(bad))) is not None:
-        raise InputError(
-            f"{rule}, but is {values[tuple(place)]:g} at row {place[-1]} (from 0).{advice}"
-        )
+    if np.any(bad):
+        place = first_row(bad)
+        raise InputError(f"{rule}, but is {values[place]:g} at row {place[-1]} (from 0).{advice}")
 
 
 def require_regression(model: Model, user: str) -> RegressionBase:

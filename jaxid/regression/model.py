@@ -151,7 +151,8 @@ class Regression(RegressionBase):
         ]
         u, k = np.vstack(rows), len(self.space.names)
         kept = [i for i in range(u.shape[1]) if i != self.place(self.replicates)]
-        count = len(np.unique(u[:, kept], axis=0))
+        varied = any(len(np.unique(u[:, i])) >= k for i in kept)  # which is far quicker to see
+        count = k if varied else len(np.unique(u[:, kept], axis=0))
         if 0 < count < k:
             raise InputError(
                 f"The model has {plural(k, 'free parameter')}, but the data have only "

@@ -6,6 +6,7 @@ from experiments.breathing import LUNG
 from jaxid import datasets
 
 
+@pytest.mark.slow
 def test_the_work_of_breathing(run, root):
     code, _, result = run(root / "configs" / "pressure_flow.toml")
     pressure, flow = np.loadtxt(datasets.path("pressure_flow"), delimiter=",", skiprows=2).T

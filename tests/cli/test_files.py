@@ -45,6 +45,7 @@ def test_inspect_shows_what_was_understood(command, tmp_path):
     assert command("inspect", tmp_path / "a.csv", "--set", "decimel=,").exit_code == 2
 
 
+@pytest.mark.slow
 def test_a_run_predicts_new_data_at_their_own_level(run, command, tmp_path):
     frame = pd.DataFrame({"u": SERIES.u[:, 0] + 3, NAME: SERIES.y[:, 0] + 100})
     frame.to_csv(tmp_path / "old.csv", index=False)
@@ -143,6 +144,7 @@ def _fitted(run, tmp_path, frame, data="", rest=""):
     return run(tmp_path / "a.toml")
 
 
+@pytest.mark.slow
 def test_a_stored_fit_keeps_its_rows_and_its_preparation(run, command, tmp_path):
     own = pd.DataFrame({"line": "a", "u": SERIES.u[:, 0], "y": SERIES.y[:, 0] + 100})
     frame = pd.concat([own, own.assign(line="b", y=0.0)])
@@ -171,6 +173,7 @@ def test_a_stored_fit_keeps_its_rows_and_its_preparation(run, command, tmp_path)
     assert (tmp_path / "out" / "mine.jaxid").exists()
 
 
+@pytest.mark.slow
 def test_a_trend_in_timestamps_is_not_applied_from_another_origin(run, command, tmp_path):
     t = pd.date_range("2024-03-01", periods=len(SERIES), freq="s")
     frame = pd.DataFrame({"t": t, "u": SERIES.u[:, 0], "y": SERIES.y[:, 0] + np.arange(len(t))})

@@ -20,6 +20,7 @@ def simulation_percent(result, data):
     return next(c["value"] for c in result["validation"][data] if c["name"].endswith("simulation"))
 
 
+@pytest.mark.slow
 def test_the_simulated_step_test(root, run, tmp_path):
     code, output, result = run(root / "configs" / "step_test.toml")
     assert code == 0 and result["initial"] == {"fitted": "model", "new": "estimate"}

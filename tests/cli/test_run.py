@@ -20,6 +20,7 @@ def insulin(root):
     return root / "configs" / "insulin.toml"
 
 
+@pytest.mark.slow
 def test_the_insulin_study(run, insulin, root, tmp_path):
     code, output, second = run(insulin, "title=<b>[red]$x$")
     assert (code, second["ok"], second["status"], second["n_obs"]) == (0, True, "converged", 12)

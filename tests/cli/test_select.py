@@ -58,6 +58,7 @@ def test_an_order_search_from_a_config(run, reference, tmp_path):
     assert (result["selection"]["best"], round(result["loglik"], 2)) == ({"p": 3, "q": 0}, -27.09)
 
 
+@pytest.mark.slow
 def test_a_study_of_a_polynomial_model_needs_no_python(run, tmp_path):
     (tmp_path / "arx.toml").write_text(
         "task = 'study'\nmodel = {kind = 'arx', na = 1, nb = [2]}\n"

@@ -68,6 +68,7 @@ def own(tmp_path):
     return tmp_path / "own.toml"
 
 
+@pytest.mark.slow
 def test_a_trial_function_of_ones_own_over_two_settings(run, own, tmp_path):
     code, _, result = run(own, "study.sweep.study.arguments.how=['mean', 'median']")
     assert code == 0

@@ -81,6 +81,7 @@ def test_default_and_other_names_go_by_position_and_a_mixture_is_refused(fit):
         fit.simulate(jid.Data(y, u, inputs=["blower", "heat"]))
 
 
+@pytest.mark.slow
 def test_a_bootstrap_samples_the_named_inputs():
     inputs = FRAME.assign(fan=100 * FRAME.fan)
     fit = jid.fit(jid.ARX(1, 1, 1), jid.read(inputs, "core", ["heat", "fan"]))

@@ -182,6 +182,7 @@ def test_input_before_for_each_record():
         assert [record.input_before[0] for record in records] == expected
 
 
+@pytest.mark.slow
 def test_a_run_on_months_predicts_with_dates(run, tmp_path):
     frame = pd.DataFrame({"day": CALENDARS["MS"][:120], "y": Y, "u": U})
     frame.to_csv(tmp_path / "a.csv", index=False)

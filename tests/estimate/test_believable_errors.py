@@ -21,6 +21,7 @@ LAG = jid.LinearModel(lag, {"tau": jid.Param(1.0, 0), "gain": 1.0, "noise": jid.
 SQUARE = np.sign(np.sin(np.arange(100) / 4 + 0.1))
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_exist_on_its_bound_stays_just_inside():
     """Where the plant is faster than the sampling, about half of all fits run to τ = 0."""
     pressed = 0

@@ -42,6 +42,7 @@ def assert_few_misses(cases):
     assert misses <= stats.binom.isf(1e-3, len(cases), 0.05)
 
 
+@pytest.mark.slow
 def test_output_error_reaches_the_maximum_that_the_truth_leads_to():
     assert_few_misses([random_systems.polynomial("OE", seed, seed > 23) for seed in range(48)])
 
@@ -51,6 +52,7 @@ def test_state_space_reaches_it_with_slow_poles():
     assert_few_misses([random_systems.state_space(seed, False) for seed in range(2, 26, 3)])
 
 
+@pytest.mark.slow
 def test_a_grey_box_reaches_it_from_100_times_off():
     assert_few_misses([random_systems.grey_box(seed, False) for seed in range(40)])
 
@@ -66,6 +68,7 @@ def test_a_regression_reaches_it_from_100_times_off():
         np.testing.assert_allclose(jid.fit(case.model, case.data).estimates, expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_airline_passengers_have_their_maximum_on_the_unit_circle():
     """Real data. R and statsmodels stop at −501.56."""
     fit = jid.fit(jid.ARIMA(1, 1, 1), jid.Data(PASSENGERS))
@@ -74,6 +77,7 @@ def test_the_airline_passengers_have_their_maximum_on_the_unit_circle():
     assert f"{fit.starts.reached} of {fit.starts.tried} starts" in str(fit)
 
 
+@pytest.mark.slow
 def test_differenced_noise_is_ok_at_its_unit_root():
     on_circle = 0
     for seed in range(20):
@@ -90,6 +94,7 @@ def absorption(p, x):
 
 
 @pytest.mark.parametrize("rates", [(2.0, 0.3), (0.3, 2.0)])
+@pytest.mark.slow
 def test_of_equal_maxima_ones_own_wins_and_the_other_is_named(rates):
     """Absorption and elimination can swap their rates, if the volume changes by their ratio."""
     t = np.geomspace(0.1, 20, 14)
@@ -112,6 +117,7 @@ def test_an_easy_fit_stops_once_two_starts_agree():
     assert (fit.starts.tried, fit.starts.reached, fit.message) == (2, 2, "")
 
 
+@pytest.mark.slow
 def test_reflection_keeps_the_spectrum_and_draws_are_stable():
     roots = np.array([1.6, 0.5 + 1.1j, 0.5 - 1.1j, -0.4, 0.99])
     inside = np.where(np.abs(roots) > 1, 1 / roots, roots)
@@ -121,6 +127,7 @@ def test_reflection_keeps_the_spectrum_and_draws_are_stable():
     assert jax.vmap(is_stable)(draws).all()
 
 
+@pytest.mark.slow
 def test_a_pole_and_a_zero_that_nearly_cancel_are_found():
     """A swing from row to row that dies away slowly, in much noise."""
     for seed in range(10):

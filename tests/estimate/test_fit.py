@@ -174,6 +174,7 @@ def test_bad_calls_are_named(arguments, message):
     ],
     ids=["state space", "ARX"],
 )
+@pytest.mark.slow
 def test_similar_lengths_share_a_program_and_padding_changes_nothing(model, compilations):
     u, e = np.random.default_rng(0).normal(size=(2, 220))
     y = np.convolve(u + e, 0.6 ** np.arange(30))[:220]

@@ -58,11 +58,11 @@ def test_it_is_keyed_by_the_source_the_flags_and_the_precision(compiles, monkeyp
         assert compiles() == 1
     monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
     assert compiles() == 1
+    monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
+    assert compiles() == 0
     for name, other in {"_SOURCE": "edited", "_processor": lambda: ["another"]}.items():
         monkeypatch.setattr(cache, name, other)
-        monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
         assert compiles() == 1
-        cache._installation.__wrapped__ = cache._installation
 
 
 @pytest.mark.parametrize(("name", "value"), [("JAXID_CACHE", "off"), ("JAXID_CACHE_SIZE", "0")])

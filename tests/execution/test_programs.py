@@ -1,6 +1,5 @@
 """Which programs a notebook compiles, and that the host and the whole program agree."""
 
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -188,7 +187,7 @@ def test_ctrl_c_ends_a_fit_within_its_iteration_and_leaves_the_next_unharmed(mon
     def interrupt(iteration, _):
         seen.append(iteration)
         if iteration == 2:
-            raise KeyboardInterrupt(signal.SIGINT)
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(progress, "searching", interrupt)

@@ -43,6 +43,7 @@ def test_every_stored_file_opens_whole_and_saves_again(path, tmp_path):
 
 
 @pytest.mark.parametrize("folder", sorted(FOLDER.glob("*/checkpoint")), ids=lambda p: p.parent.name)
+@pytest.mark.slow
 def test_every_stored_checkpoint_resumes(folder, tmp_path):
     shutil.copytree(folder, tmp_path / "checkpoint")
     study = jid.monte_carlo(trial, 6, checkpoint=tmp_path / "checkpoint")
@@ -116,6 +117,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
         ("os.fsync = lambda _: os.kill(os.getpid(), 9)", -signal.SIGKILL),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_write_leaves_the_earlier_result_whole(tmp_path, trouble, code):
     shutil.copy(CURVE, tmp_path / "fit")
     other = FOLDER / "1" / "arima.jaxid"

@@ -84,6 +84,7 @@ def assert_reads(path, columns, expected):
 
 
 @pytest.mark.parametrize("many", [False, True], ids=["line by line", "by pandas"])
+@pytest.mark.slow
 def test_every_form_reads_back_equal(tmp_path, monkeypatch, many):
     monkeypatch.setattr(delimited, "_MANY_LINES", 100)
     monkeypatch.setattr(delimited, "SAMPLE", 60)

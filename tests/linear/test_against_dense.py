@@ -29,6 +29,7 @@ def case(seed, continuous, missing=0.3, rows=12, **sizes):
 
 @kinds
 @given(seed=seeds, missing=shares)
+@pytest.mark.slow
 def test_likelihood_filter_and_smoother(continuous, seed, missing):
     model, p, data = case(seed, continuous, missing)
     joint = dense.joint(p, data, continuous)
@@ -65,6 +66,7 @@ def test_forecast_on_future_inputs_and_times():
 
 
 @kinds
+@pytest.mark.slow
 def test_samples_have_the_joint_distribution(continuous):
     model, p, data = case(3, continuous, rows=4)
     joint, count = dense.joint(p, data, continuous), 20_000
@@ -89,6 +91,7 @@ def test_records_of_any_lengths_add_up():
 
 
 @pytest.mark.parametrize("n", [1, 20, 45])
+@pytest.mark.slow
 def test_each_size_of_matrix_product(n):
     model, p, data = case(5, False, rows=6, n=n)
     value, gradient = jax.jit(jax.value_and_grad(model.loglik))(p, data)
@@ -136,6 +139,7 @@ def symmetrised(p):
 
 
 @pytest.mark.parametrize(("continuous", "rows", "missing"), [(False, 400, 0.01), (True, 12, 0.3)])
+@pytest.mark.slow
 def test_derivatives_in_every_entry(continuous, rows, missing):
     _, p, data = case(7, continuous, missing, rows)
     model, (x, unravel) = jid.LinearModel(symmetrised, p, continuous), ravel_pytree(p)

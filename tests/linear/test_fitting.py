@@ -61,6 +61,7 @@ def test_the_unit_of_time_does_not_matter(data, fit, unit):
     assert_allclose(scaled.estimates / np.array([unit, 1 / unit, 1]), fit.estimates, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_equals_single_fits_and_one_failure_stays_alone():
     model, keys = circuit_model(), jax.random.split(jax.random.key(1), 100)
     batch = jax.vmap(draw)(keys)

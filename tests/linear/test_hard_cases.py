@@ -16,6 +16,7 @@ def given(continuous, **p):
     return jid.LinearModel(as_matrices, p, continuous), p
 
 
+@pytest.mark.slow
 def test_a_missing_sensor_has_no_effect_on_any_derivative():
     def sensors(p):
         first, second, correlation, offset = p

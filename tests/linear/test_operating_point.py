@@ -78,12 +78,14 @@ def test_a_stationary_start_has_no_input_whatever_came_before():
     assert_allclose(found.mean[:, 0], [0, 3, 1.5], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_step_test_needs_no_preparing():
     fit = jid.fit(STEADY, jid.Data(Y, VALVE))
     assert_like(fit, *by_scipy(slice(None), 50, 0))
     assert fit.message == "" and fit.dof == 5
 
 
+@pytest.mark.slow
 def test_a_record_that_is_not_steady_is_noticed_and_still_right():
     data, expected = jid.Data(Y, VALVE)[60:], by_scipy(slice(60, None), 55, 1)
     with pytest.warns(jid.FitWarning, match='initial="estimate"'):
@@ -101,6 +103,7 @@ def with_x0(p):
     return jid.Matrices(**vars(matrices(p)) | {"x0": p["x0"]})
 
 
+@pytest.mark.slow
 def test_an_input_that_held_before_the_record_is_noticed():
     model = jid.LinearModel(with_x0, start | {"gain": 2.0, "bias": 20.0, "x0": 100.0})
     with pytest.warns(jid.FitWarning, match="input_before"):
@@ -137,6 +140,7 @@ def test_an_input_that_held_before_the_record_is_noticed():
         ),
     ],
 )
+@pytest.mark.slow
 def test_refusals(build, message):
     with pytest.raises(jid.InputError, match=message):
         build()
@@ -147,6 +151,7 @@ def pole_and_gain(p):
 
 
 @pytest.mark.parametrize("offset", [False, True])
+@pytest.mark.slow
 def test_a_black_box_finds_the_gain_during_a_cool_down(offset):
     rng = np.random.default_rng(0)
     u = 0.2 * np.repeat(rng.choice([-1.0, 1.0], 100), 10)
@@ -161,6 +166,7 @@ def test_a_black_box_finds_the_gain_during_a_cool_down(offset):
     assert found.stderr[1] < 0.1
 
 
+@pytest.mark.slow
 def test_the_concentrated_likelihood_is_the_maximum_over_x0_to_second_order():
     def system(p, x0=None):
         A = [[p["a"], 0.2], [-0.1, 0.9]]

@@ -93,6 +93,7 @@ def system(rng, measurement, delay):
         ("instantaneous", "zero", False, True, [(1.61, 0.3)]),
     ],
 )
+@pytest.mark.slow
 def test_likelihood_of_two_records_with_gaps(measurement, hold, irregular, varying, delays):
     rng = np.random.default_rng(0)
     records = [dense.random_data(rng, rows, irregular=irregular) for rows in (8, 5)]
@@ -105,6 +106,7 @@ def test_likelihood_of_two_records_with_gaps(measurement, hold, irregular, varyi
 
 
 @pytest.mark.parametrize("irregular", [False, True])
+@pytest.mark.slow
 def test_gradient_in_the_delays_under_vmap(irregular):
     rng = np.random.default_rng(1)
     p, data = system(rng, "integrating", (0, 0)), dense.random_data(rng, 8, irregular=irregular)

@@ -77,6 +77,7 @@ def test_particles_alone_find_the_maximum_and_its_errors(best, capsys):
     np.testing.assert_allclose(fit.errors, best.errors, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_a_closed_form_m_step_and_averaging():
     from experiments.particle_em import BLANK, linear, linear_by_particles
 
@@ -158,6 +159,7 @@ def test_particle_errors_beside_a_bound_carry_a_caution():
     assert np.any(fit.estimates[1:] < 2 * fit.errors[1:]) and "A bound lies" in fit.message
 
 
+@pytest.mark.slow
 def test_exact_em_is_not_changed_by_padding():
     data, method = record(59), jid.ExactEM(5, 0)
     unpadded = jax.jit(lambda data: jid.fit(linear, data, method))(data)

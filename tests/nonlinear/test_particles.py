@@ -23,6 +23,7 @@ def repeated(function, count):
         (disguised, {"resampling": "multinomial"}),
     ],
 )
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_and_missing_rows_add_nothing(model, settings):
     found = repeated(lambda key: jid.particle_filter(model, P, DATA, key, 300, **settings), 200)
     ratio = np.exp(found.loglik - linear.loglik(P, DATA))
@@ -77,6 +78,7 @@ def test_an_outlier_collapses_the_filter_and_an_impossible_reading_stops_it():
     assert found.loglik == -np.inf and found.collapse == 20 and np.isfinite(found.mean).all()
 
 
+@pytest.mark.slow
 def test_a_state_without_noise_can_be_filtered_but_not_smoothed():
     model = walk(lambda p, x, u, t: jid.Normal(x.sum(), var=1.0), var=np.array([1.0, 0]))
     data = jid.Data(np.sin(np.arange(10)))

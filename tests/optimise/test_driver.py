@@ -32,6 +32,7 @@ def decay(size, rate):
     return Problem(objective, jnp.ones(2), Bounds(jnp.zeros(2), jnp.full(2, jnp.inf)))
 
 
+@pytest.mark.slow
 def test_a_python_loop_takes_the_steps_of_the_compiled_one():
     problem = decay(3.0, 0.4)
     compiled = jax.jit(Rounds(None, 100, 1e-6).run)(problem).minimum

@@ -58,6 +58,7 @@ def test_a_non_finite_start_is_a_failure():
 @pytest.mark.parametrize(
     "optimizer", [None, "nelder_mead", optax.lbfgs()], ids=["default", "simplex", "optax"]
 )
+@pytest.mark.slow
 def test_each_optimiser_follows_a_curved_valley(optimizer):
     found = minimise(valley, [-1.2, 1], optimizer=optimizer)
     assert found.status == Status.CONVERGED
@@ -75,6 +76,7 @@ def test_a_bound_is_reached_and_left():
     assert_allclose(minimise(valley, [-2, -2], -2, 3).x, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_limits_have_an_effect():
     stopped = minimise(valley, [-1.2, 1], max_iterations=3)
     assert (stopped.status, stopped.progress.iterations) == (Status.ITERATION_LIMIT, 3)
@@ -83,6 +85,7 @@ def test_limits_have_an_effect():
 
 
 @pytest.mark.parametrize("key", [None, jax.random.key(0)])
+@pytest.mark.slow
 def test_several_starts_find_the_deeper_well(key):
     assert minimise(two_wells, [2], 0).x[0] > 1
     assert minimise(two_wells, [2], 0, starts=12, key=key).x[0] < 1

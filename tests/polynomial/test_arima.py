@@ -13,6 +13,7 @@ def series(reference, name):
     return jid.Data(pd.read_csv(reference / f"{name}.csv").value)
 
 
+@pytest.mark.slow
 def test_luteinizing_hormone_gives_the_values_of_r(reference):
     fit = jid.fit(jid.ARIMA(1, 0, 1), series(reference, "lh"))
     # R's optimiser and its numerical Hessian are each good to about one in the last digit.
@@ -37,6 +38,7 @@ def test_a_third_order_autoregression_and_gaps(reference):
     )
 
 
+@pytest.mark.slow
 def test_differences_inputs_and_gaps_against_statsmodels():
     rng = np.random.default_rng(0)
     u, y = rng.normal(size=(44, 2)), np.cumsum(np.cumsum(rng.normal(size=40)))

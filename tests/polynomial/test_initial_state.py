@@ -44,6 +44,7 @@ def by_scipy(records):
 
 
 @pytest.mark.parametrize("spans", [[(3000, 4000)], [(1000, 1300), (2000, 2250), (3000, 3040)]])
+@pytest.mark.slow
 def test_a_running_record_gives_what_scipy_finds_with_the_states_as_parameters(spans):
     records = [cut(run(0), *span) for span in spans]
     fit, (estimates, errors, loglik) = jid.fit(OE, records), by_scipy(records)
@@ -66,6 +67,7 @@ def test_the_exact_hessian_allows_for_the_states():
 
 
 @pytest.mark.parametrize("colour", [0, 0.9])
+@pytest.mark.slow
 def test_records_from_rest_stay_as_they_are_without_a_state(colour):
     for seed in range(20):
         data = run(seed, 1000, ([1], [1, -colour]))
@@ -74,6 +76,7 @@ def test_records_from_rest_stay_as_they_are_without_a_state(colour):
         assert_allclose([fit.estimates, fit.errors], [plain.estimates, plain.errors], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_moving_average_from_rest_is_not_taken_for_a_transient():
     """The errors in the margin are taken as 0, and C remembers that for long."""
     for seed in range(30):
@@ -124,6 +127,7 @@ def test_the_recursive_method_says_when_it_meets_a_lasting_transient():
         jid.fit(jid.OE(1, 1, initial="estimate"), jid.Data(y, u), jid.Recursive())
 
 
+@pytest.mark.slow
 def test_an_estimated_state_follows_exact_data_through_delays_and_an_offset():
     u = np.random.default_rng(0).normal(size=(400, 2)) + np.array([50, -3])
     paths = lfilter([0, 0, 0, 0, 1, 0.5], [1, -0.5], u[:, 0]) + lfilter([2], [1, 0.4, 0.3], u[:, 1])
@@ -148,6 +152,7 @@ def test_select_order_counts_each_candidates_states(initial):
     assert search.bic[search.index] == pytest.approx(float(search.fit.bic), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_each_decides_for_each_record():
     fits = jid.fit_each(OE, [run(0)[:1000], run(0)[3000:], run(1)[2000:2900]]).results
     assert fits.ok.all() and fits.dof.tolist() == [5, 7, 7]
@@ -164,6 +169,7 @@ def test_a_bootstrap_samples_from_the_estimated_state():
     assert_allclose(spread[:4], fit.errors[:4], rtol=4 / np.sqrt(2 * 400))
 
 
+@pytest.mark.slow
 def test_the_robot_arm(reference):
     """Flexible arm, via DaISy. The values are SciPy's, with the state among the parameters."""
     whole = jid.read(reference / "robot_arm.mat", 1, 0)

@@ -67,6 +67,7 @@ def test_bad_use_is_named():
 @pytest.mark.parametrize(
     "schedule", [{}, {"initial_forgetting": 1.0}, {"decay": 0.999}, {"forgetting": 0.98}]
 )
+@pytest.mark.slow
 def test_the_errors_match_the_scatter_under_any_schedule(schedule):
     trials, method = 300, jid.Recursive(**schedule)
     u, e = np.random.default_rng(0).normal(size=(2, trials, 400))

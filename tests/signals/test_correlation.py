@@ -77,6 +77,7 @@ def test_every_partial_autocorrelation_of_a_sine_is_within_one():
     assert np.abs(signals.pacf(np.sin(0.7 * np.arange(60)), 59)).max() <= 1
 
 
+@pytest.mark.slow
 def test_the_tests_and_bands_hold_their_level():
     def trial(key):
         e, u, gaps = jax.random.normal(key, (3, 1001))

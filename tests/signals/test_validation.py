@@ -36,6 +36,7 @@ def test_a_true_model_passes_and_only_its_own_data_lose_degrees_of_freedom():
     )
 
 
+@pytest.mark.slow
 def test_each_kind_of_fault_is_told():
     assert (
         "correlated, most at lag 1" in outcomes(simulated(2, c=(1, 0.6)))["whiteness of y"].verdict

@@ -37,6 +37,7 @@ def test_a_second_half_at_an_operating_point_scores_as_from_its_true_state():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_grey_box_keeps_its_start_on_its_own_data_only():
     def lag(p):
         return jid.Matrices(p["a"], p["b"], 1, R=1e-4, x0=p["x0"])
@@ -61,6 +62,7 @@ def test_a_grey_box_keeps_its_start_on_its_own_data_only():
         jid.validate(fit, new, initial="estimated")
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_finds_a_distant_state():
     def step(rate, x, u):
         return x - rate * jnp.sqrt(x) + 0.1 * (u + 1.5)

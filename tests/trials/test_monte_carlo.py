@@ -138,6 +138,7 @@ def slow(key):
     return jnp.sort(jax.random.normal(key, (50_000,)))[:2]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_numbers(tmp_path, root):
     code = f"from {__name__} import *; jid.monte_carlo(slow, 10**6, 3, 4, {str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", code], cwd=root) as process:
@@ -152,6 +153,7 @@ def test_a_killed_study_resumes_to_the_same_numbers(tmp_path, root):
     assert before.items() < stored(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_numbers_of_one(tmp_path, root):
     code = (
         f"from {__name__} import *\n"

@@ -48,6 +48,7 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_released_checkpoint_resumes_again_and_again(released, upgrade):
     folder, before = released / "oe", files(released)
     for n in (8, 10, 5, 12, 14):
@@ -68,6 +69,7 @@ class Later(eqx.Module):
     _estimated: jax.Array
 
 
+@pytest.mark.slow
 def test_a_released_checkpoint_resumes_with_another_search_and_other_leaves(released):
     def later(key):
         fit = output_error(key)
@@ -92,6 +94,7 @@ def test_a_released_checkpoint_resumes_with_another_search_and_other_leaves(rele
         lambda key: replaced(output_error(key), distance=Later(jnp.zeros(()), jnp.array(0))),
     ],
 )
+@pytest.mark.slow
 def test_another_study_is_refused_with_the_way_to_the_old_trials(released, other):
     before = files(released)
     with pytest.raises(jid.InputError, match="of a study with another") as refusal:
@@ -141,6 +144,7 @@ def test_estimates_and_errors_must_agree_but_for_a_little():
     assert not alike(failed, replace(failed, checksum=1.1 * fits.checksum))
 
 
+@pytest.mark.slow
 def test_state_space_fits_agree_in_any_coordinates():
     fits = jid.monte_carlo(partial(output_error, model=jid.StateSpace(1)), 4).results
     assert fits.ok.all()
@@ -150,6 +154,7 @@ def test_state_space_fits_agree_in_any_coordinates():
     assert not alike(replace(fits, checksum=1.1 * fits.checksum), fits)
 
 
+@pytest.mark.slow
 def test_released_separate_fits_resume_unless_the_records_differ(released):
     folder, model = released / "each", jid.ARX(1, 1, 1)
     with pytest.warns(jid.FitWarning, match="which record"):
@@ -164,6 +169,7 @@ def test_released_separate_fits_resume_unless_the_records_differ(released):
     assert f"jid.load({str(folder)!r})" in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_separate_fits_open_in_the_order_of_their_records(tmp_path):
     study = jid.fit_each(jid.ARX(1, 1, 1), RECORDS, chunk=1, checkpoint=tmp_path)
     (tmp_path / "group-0" / "trials-000000000-000000001.npz").unlink()
@@ -172,6 +178,7 @@ def test_separate_fits_open_in_the_order_of_their_records(tmp_path):
     assert opened.results.outputs == study.results.outputs == ("level",)
 
 
+@pytest.mark.slow
 def test_released_trials_open_with_their_errors_and_status(released):
     study = jid.load(released / "mixed")
     found, expected = study.to_frame(), frame("mixed")
@@ -225,6 +232,7 @@ class Own:
         return cls(*leaves)
 
 
+@pytest.mark.slow
 def test_new_trials_open_whole(tmp_path):
     def both(key):
         return trial(key), Own(jax.random.normal(key))

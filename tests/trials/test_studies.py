@@ -44,6 +44,7 @@ def test_the_summary_matches_theory():
     assert_allclose(errors, np.sqrt(variances), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_one_trial_of_zeros_fails_alone_and_is_counted():
     series = np.random.default_rng(0).normal(3, 2, (100, ROWS))
     series[41] = 0
@@ -58,6 +59,7 @@ def test_one_trial_of_zeros_fails_alone_and_is_counted():
     assert f"100 trials; failed: 1 {study.status[41]}." in summary
 
 
+@pytest.mark.slow
 def test_records_of_any_lengths_keep_their_order():
     series = [np.random.default_rng(n).normal(n, 1, n) for n in (5, 60, 8, 7)]
     fits = jid.fit_each(MODEL, [record(y) for y in series]).results
