@@ -1,8 +1,7 @@
 """The numbers of a fit."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from jaxid.estimate.derived import Derived, Interval, quantile
 from jaxid.estimate.findings import Findings
 from jaxid.estimate.history import History
 from jaxid.estimate.uncertainty import Uncertainty
-from jaxid.execution.program import program
+from jaxid.execution.program import at_once, program
 from jaxid.execution.sockets import Plug, Pluggable
 from jaxid.model.interface import Method, Model
 from jaxid.optimise.multistart import Starts
@@ -139,9 +138,15 @@ class Estimates(Node, Pluggable):
         The error is finite whenever the data determine the result, even if they do not
         determine the parameters in it.
         """
-        return _derived(
-            _OfParams(function if isinstance(function, Hashable) else partial(function)), self
-        )
+        try:
+            hash(function)
+        except TypeError:  # it holds arrays
+            return self._derived_once(function)
+        return _derived(_OfParams(function), self)
+
+    def _derived_once(self, function: Callable[[PyTree], PyTree]) -> Derived:
+        """For a function that will not come again, and so should not be kept."""
+        return at_once(lambda fit: _derived.function(_OfParams(function), fit), self)
 
     def _derived_by(self, function: Callable[..., PyTree], *arrays: Any) -> Derived:
         """For `function(fit, params, *arrays)`, which then serves every fit of these shapes."""

@@ -44,8 +44,8 @@ def explain(fit: Estimates) -> str:
 
 def poorly_determined(fit: Estimates) -> np.ndarray:
     """Which free parameters have errors beyond their own size, or their distance from a bound."""
-    start, bounds = start_and_bounds(fit.model)
-    x, errors, lower, upper, start = map(np.asarray, (fit.estimates, fit.errors, *bounds, start))
+    own, bounds = start_and_bounds(fit.model)
+    x, errors, lower, upper, start = map(np.asarray, (fit.estimates, fit.errors, *bounds, own))
     alone = np.asarray(fit.uncertainty.scale) * fit.history.scale
     expected = np.where(fit.model._takes_bounds & (start != 0), np.abs(start), np.inf)
     vague = (errors > np.abs(x)) & (errors > _INFLATED * np.minimum(alone, expected))

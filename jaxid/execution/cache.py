@@ -26,8 +26,10 @@ _USUAL_MEGABYTES = 500
 _SUFFIX = ".jaxid-cache"
 _CHECKSUM = hashlib.sha256().digest_size
 
-# A full cache is cut to this share of its limit, so that it is not searched at every write.
-_AFTER_PRUNING = 0.8
+# Shares of the limit: that which is written between looks at the folder, and that which is kept.
+_BETWEEN_LOOKS, _AFTER_PRUNING = 0.02, 0.8
+
+_written: dict[Path, float] = {}  # bytes since the last look
 
 
 def _source_digest() -> str:
@@ -101,11 +103,6 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def has(key: str) -> bool:
-    path = _path(key)
-    return path is not None and os.access(path, os.R_OK)
-
-
 def read(key: str) -> bytes | None:
     """What was written under this key by the same code on the same kind of machine."""
     if (path := _path(key)) is None:
@@ -136,7 +133,11 @@ def write(key: str, content: bytes) -> None:
             Path(draft).replace(path)
         finally:
             Path(draft).unlink(missing_ok=True)
-        _prune(path.parent, _limit())
+        place, margin = path.parent, _BETWEEN_LOOKS * _limit()
+        _written[place] = _written.get(place, margin) + len(content)
+        if _written[place] > margin:
+            _written[place] = 0
+            _prune(place, _limit() - margin)
 
 
 def _prune(place: Path, limit: float) -> None:

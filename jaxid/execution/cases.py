@@ -13,7 +13,7 @@ from jaxid.base import progress
 from jaxid.base.arrays import on_device
 from jaxid.base.garbage import without_collection
 from jaxid.execution import engines, revisions, script
-from jaxid.execution.description import Describer
+from jaxid.execution.description import Describer, is_versioned
 from jaxid.execution.engines import Engine
 from jaxid.execution.marks import tracing_for
 from jaxid.execution.operations import listing_of, traced
@@ -26,21 +26,29 @@ from jaxid.execution.translation import Translation
 # Calls are then few and large, and have the user's function compiled in.
 _HUGE = 2**18
 
+_MOST_CASES = 32  # of each kind
+
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 
 
 class Kind:
-    """Calls with the same static arguments, structure and user's code."""
+    """Calls with the same static arguments, structure and user's code. Each shape has a `Case`."""
 
     def __init__(self, function: Callable[..., Any], static: tuple, structure: PyTreeDef) -> None:
         describer = Describer()
         text = describer.text((function, static, structure))
         self.text = None if describer.foreign else text
-        self.watched = [revisions.watched(thing) for thing in describer.foreign]
+        self.watched = [revisions.watched(x) for x in describer.foreign + describer.changeable]
         self.revisions = revisions.revisions(self.watched)
         self.function, self.static, self.structure = function, static, structure
         self._cases: dict[tuple[Shapes, tuple[Any, ...]], Case] = {}
         self.jitted = {for_host: self._jitted(for_host) for for_host in (False, True)}
+
+    @property
+    def has_users_class(self) -> bool:
+        """Whether a model or a method of the user's own takes part."""
+        things = (watched.thing for watched in self.watched)
+        return not all(is_versioned(x if isinstance(x, type) else type(x)) for x in things)
 
     def _jitted(self, for_host: bool) -> Any:
         def flat(*leaves: Any) -> Any:
@@ -59,6 +67,8 @@ class Kind:
         if (case := self._cases.get(given)) is None:  # JAX may take them at another precision
             key = tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves)), given[1]
             case = self._cases[given] = self._cases.setdefault(key, Case(self, *key))
+            for oldest in list(self._cases)[:-_MOST_CASES]:
+                self._cases.pop(oldest, None)
         return case
 
 
@@ -137,11 +147,12 @@ class Case:
 class _Run(script.Run):
     def __init__(self, case: Case, users: Case) -> None:
         super().__init__()
-        self.case, self.scripts = case, users.users_scripts
+        self.case, self.scripts, self.watched = case, users.users_scripts, users.kind.watched
 
     def users_script(self, call: UsersCall) -> Script:
         if call not in self.scripts:
-            self.scripts[call] = Translation().of(traced(call.function, call.shapes))
+            with revisions.tracing(self.watched):
+                self.scripts[call] = Translation().of(traced(call.function, call.shapes))
         return self.scripts[call]
 
     def with_listing(self, engine: Engine) -> Engine:

@@ -5,7 +5,7 @@ import hashlib
 import sys
 from collections.abc import Iterable
 from enum import Enum
-from functools import cache, partial
+from functools import cache, partial, reduce
 from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
@@ -22,7 +22,13 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 def is_versioned(named: Any) -> bool:
     """Whether a class or function is one that a versioned library has under its own name."""
     module, name = getattr(named, "__module__", None) or "", getattr(named, "__qualname__", "<")
-    return module.partition(".")[0] in VERSIONED and "<" not in name and module in sys.modules
+    if module.partition(".")[0] not in VERSIONED or "<" in name:
+        return False
+    # A wrapper of a user's function can have a library's name, which then leads elsewhere.
+    found = reduce(lambda x, part: getattr(x, part, None), name.split("."), sys.modules.get(module))
+    while found is not None and found is not named:
+        found = getattr(found, "__wrapped__", None)
+    return found is named or isinstance(named, type)
 
 
 def digest(text: str | bytes) -> str:
@@ -34,6 +40,7 @@ class Describer:
 
     def __init__(self) -> None:
         self.foreign: list[Any] = []
+        self.changeable: list[Any] = []  # described as they are now
 
     def text(self, value: Any) -> str:
         if type(value) in _PLAIN:
@@ -52,6 +59,8 @@ class Describer:
             if is_versioned(value):
                 return f"{value.__module__}.{value.__qualname__}"
         elif is_versioned(type(value)) and (parts := _parts(value)) is not None:
+            if isinstance(value, partial):
+                self.changeable.append(value)
             return self.text(type(value)) + self.texts(parts)
         self.foreign.append(value)
         return "?"

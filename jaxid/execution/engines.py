@@ -71,27 +71,28 @@ class Engine:
         """None if it is neither kept nor can be compiled, for want of its listing."""
         found = _loaded.get(self.key) or self._begin()
         if isinstance(found, Future):
-            while wait([found], _GLANCE).not_done:
+            while wait([found], _GLANCE).not_done and not found.cancelled():
                 progress.still_working("compiling")
-            _compiling.pop(self.key, None)
-            found = self._keep(found.result())
+            found = self.executable() if found.cancelled() else found.result()
         return found
 
     def _begin(self) -> Any:
-        if self.key in _compiling:
-            return _compiling[self.key]
+        if (begun := _compiling.get(self.key) or _loaded.get(self.key)) is not None:
+            return begun
         if self.lasting and (stored := _read(self.key)) is not None:
             return self._keep(stored)
         if self.listing is None:
             return None
         future = _pool(os.getpid()).submit(self._compile, _lowered(self.listing, self.packings))
-        return _compiling.setdefault(self.key, future)
+        _compiling[self.key] = future
+        future.add_done_callback(lambda _: _compiling.pop(self.key, None))
+        return future
 
     def _compile(self, lowered: Any) -> Any:
         compiled = lowered.compile(self.options)
         if self.lasting and disk.folder():
             _write(self.key, compiled)
-        return compiled
+        return self._keep(compiled)
 
     def _keep(self, executable: Any) -> Any:
         _sizes[self.key] = self.size
@@ -124,9 +125,8 @@ def prepare(engines: Iterable[Engine]) -> None:
 
 def abandon() -> None:
     """Drop what has not begun to compile, which would keep the process from ending."""
-    for key, future in list(_compiling.items()):
-        if future.cancel():
-            _compiling.pop(key, None)
+    for future in list(_compiling.values()):
+        future.cancel()
 
 
 def compiled_for(jitted: Any, *arguments: Any) -> Any:

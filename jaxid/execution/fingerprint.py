@@ -11,6 +11,8 @@ from jax.extend import core
 
 from jaxid.execution.description import VERSIONED, Describer, digest
 from jaxid.execution.operations import Listing, Value, kernel_jaxpr, opened
+from jaxid.execution.sockets import Socket
+from jaxid.numerics.kernel import origin
 
 # Parameters that only differentiation or debugging reads, and those that place an array.
 _UNREAD = frozenset(
@@ -92,6 +94,7 @@ class Fingerprint(Describer):
         self.operations += 1
         name, params = equation.primitive.name, equation.params
         if name == "one_kernel":
+            assert not isinstance(origin(params["function"]), Socket), "only its shapes are known"
             self.operations += _IN_A_KERNEL
             by_name = Describer()
             text = by_name.text(params["function"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxid.execution.operations import Value
 
-_SMALL = 2048  # entries, which are copied in less time than that
+_SMALL = 2048  # entries, which take less time to copy than to hand over
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +22,8 @@ class Packing:
 
     @staticmethod
     def of(values: Sequence[Value], dtype: np.dtype) -> "Packing":
-        joined, apart, places, end = [], [], [], 0
+        joined, apart, end = [], [], 0
+        places: list[tuple[int, Any, tuple[int, ...]]] = []
         for number, value in enumerate(values):
             if value.dtype == dtype and value.size <= _SMALL:
                 joined.append(number)

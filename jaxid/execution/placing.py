@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
 from jax.extend import core
 
 from jaxid.execution.marks import ENGINE, NOTE, USUAL
@@ -77,6 +78,8 @@ def _place(operation: Operation) -> Place:
         return Place.ENGINE if _is_worth_compiling(operation) else Place.HOST
     if name == "while" and _shares_nothing(operation) and not runs_once(operation):
         return Place.ENGINE
+    if name == "while" and _is_batch_with_keys(operation):
+        return Place.ENGINE
     if name in ("while", "cond"):
         return Place.HOST
     large = any(value.size >= LARGE for value in (*operation.inputs, *operation.outputs))
@@ -94,6 +97,12 @@ def is_usual(branch: Any) -> bool:
 
 def _needs_host(equation: Any) -> bool:
     return is_socket(equation) or mark_of(equation) == NOTE
+
+
+def _is_batch_with_keys(loop: Operation) -> bool:
+    """NumPy cannot hold the finished members of such a loop still."""
+    batched = loop.params["cond_jaxpr"].out_avals[0].shape
+    return bool(batched) and not all(value.is_plain for value in loop.outputs)
 
 
 def _is_worth_compiling(scan: Operation) -> bool:
@@ -139,4 +148,4 @@ def is_innermost_search(loop: Operation) -> bool:
 def runs_once(loop: Operation) -> bool:
     """Whether its step lowers the flag at the head of its state, as that of `rarely` does."""
     flags = opened(loop.params["body_jaxpr"]).outvars[:1]
-    return any(isinstance(x, core.Literal) and x.aval.dtype == bool and not x.val for x in flags)
+    return any(isinstance(x, core.Literal) and np.asarray(x.val).tolist() is False for x in flags)

@@ -92,14 +92,15 @@ class Program(Generic[T]):
 
     def _on_host(self, case: Case, args: tuple[Any, ...], leaves: list[Any]) -> T:
         place = next((i for i, arg in enumerate(args) if isinstance(arg, Pluggable)), None)
-        with revisions.tracing(case.kind.watched):
-            split = None if place is None else case.split(args[place])
-            if place is None or split is None:
-                return case.run_script(leaves, case)
-            unplugged, plug = split
-            kind, leaves = self._kind((*args[:place], unplugged, *args[place + 1 :]))
-            with plugged(plug):
-                result = kind.case(leaves).run_script(leaves, case)
+        split = None if place is None else case.split(args[place])
+        if place is None or split is None:
+            return case.run_script(leaves, case)
+        unplugged, plug = split
+        kind, others = self._kind((*args[:place], unplugged, *args[place + 1 :]))
+        if kind.has_users_class:  # which may ask more of the function than its values
+            return case.run_script(leaves, case)
+        with plugged(plug):
+            result = kind.case(others).run_script(others, case)
         if isinstance(result, Pluggable):
             result = result._plugged_like(args[place])
         return result

@@ -33,6 +33,23 @@ _LIBRARIES = (
 _LIBRARY_DEPTH = 2
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range})
+_SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic, jax.Array)
+
+# JAX's functions that keep the trace of a function which is handed to them.
+_REMEMBERING = frozenset(
+    [
+        "jit",
+        "filter_jit",
+        "scan",
+        "while_loop",
+        "fori_loop",
+        "cond",
+        "switch",
+        "checkpoint",
+        "remat",
+    ]
+)
+
 _revisions = itertools.count()
 
 
@@ -41,12 +58,26 @@ class Watched:
 
     def __init__(self, thing: Any) -> None:
         self.thing, self.seen, self.revision = thing, _Snapshot(thing), next(_revisions)
+        self.traced_by_jax: list[Watched] = []
 
-    def look(self, counts: bool) -> None:
-        now = _Snapshot(self.thing)
-        if counts and now.entries != self.seen.entries:
+    def check(self) -> None:
+        """Take a new revision if anything has changed."""
+        self._compare()
+        self.traced_by_jax = list(map(watched, self.seen.traced))
+        changes = [inner._compare() for inner in self.traced_by_jax]
+        if any(changes):
+            jax.clear_caches()  # which is the only way to make JAX forget their old traces
+
+    def accept(self) -> None:
+        """Take the present state for that of the present revision."""
+        for each in (self, *self.traced_by_jax):
+            each.seen = _Snapshot(each.thing)
+
+    def _compare(self) -> bool:
+        before, self.seen = self.seen, _Snapshot(self.thing)
+        if changed := before.entries != self.seen.entries:
             self.revision = next(_revisions)
-        self.seen = now
+        return changed
 
 
 _watched: WeakValueDictionary[int, Watched] = WeakValueDictionary()
@@ -64,7 +95,7 @@ def revisions(things: Iterable[Watched]) -> tuple[int, ...]:
     """Numbers that are new whenever these may compute something new."""
     for thing in things:
         if thing not in getattr(_tracing, "things", ()):
-            thing.look(counts=True)
+            thing.check()
     return tuple(thing.revision for thing in things)
 
 
@@ -78,7 +109,7 @@ def tracing(things: Iterable[Watched]) -> Iterator[None]:
     finally:
         _tracing.things = outer
         for thing in things:
-            thing.look(counts=False)
+            thing.accept()
 
 
 class _Snapshot:
@@ -89,7 +120,11 @@ class _Snapshot:
         self._met: dict[int, Any] = {}  # holds them too, so that no identity is used again
         # The user's own code may be installed too.
         self._package = str(getattr(thing, "__module__", "")).partition(".")[0]
+        self._functions: list[FunctionType] = []  # of the user's
+        self._hands_over = False
         self._add(thing, (), _LIBRARY_DEPTH)
+        # The functions that JAX may have traced on their own, and would remember.
+        self.traced = [f for f in self._functions if self._hands_over and f is not thing]
 
     def _is_users(self, module: str | None) -> bool:
         package = (module or "").partition(".")[0]
@@ -130,6 +165,9 @@ class _Snapshot:
         if self._is_users(module.__name__) and (met := hash((id(module), names))) not in self._met:
             self._met[met] = module
             self._add_all(map(vars(module).get, names), names, depth)
+            if module.__name__ != "__main__":  # a helper may read its settings by other names
+                public = (x for name, x in vars(module).items() if not name.startswith("_"))
+                self._add_all((x for x in public if isinstance(x, _SETTINGS)), names, depth)
 
     def _add_content(self, value: Any, names: tuple[str, ...], depth: int) -> None:
         if isinstance(value, FunctionType):
@@ -163,11 +201,14 @@ class _Snapshot:
             with suppress(ValueError):  # it is still empty
                 reached.append(cell.cell_contents)
         if self._is_users(function.__globals__.get("__name__")):
+            self._functions.append(function)
+            self._hands_over |= not _REMEMBERING.isdisjoint(names)
             reached += [*map(function.__globals__.get, read), *map(sys.modules.get, imported)]
         self._add_all(reached, names, _LIBRARY_DEPTH)
 
     def _add_object(self, value: Any, names: tuple[str, ...], depth: int) -> None:
         kind = type(value)
+        self._hands_over |= isinstance(value, jax.stages.Wrapped | jax.custom_jvp | jax.custom_vjp)
         if hasattr(kind, "to_numpy"):  # a table, or a column of one
             labels = (getattr(value, axis, ()) for axis in ("index", "columns"))
             for part in (value, *labels):

@@ -28,7 +28,7 @@ class Socket:
     structure: PyTreeDef
     shapes: tuple[jax.core.ShapedArray, ...]
 
-    loops = True  # so that the host does not look inside
+    loops = True  # so the host neither looks inside, nor compiles a loop around it
 
     @staticmethod
     def like(result: PyTree) -> "Socket":

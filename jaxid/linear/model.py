@@ -28,7 +28,6 @@ from jaxid.data.records import (
 from jaxid.estimate.fitting import require_key
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
-from jaxid.execution.program import at_once
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form
 from jaxid.linear.base import LinearBase
@@ -228,7 +227,7 @@ class LinearModel(LinearBase):
         if self.infinite_variance:
             return data
         between_rows = self.continuous and self.form.measurement == "instantaneous"
-        between_rows = between_rows and bool(at_once(_holds_between_rows, self))
+        between_rows = between_rows and _holds_between_rows(self)
         parts = _DRAWN_ROWS // len(data) if between_rows else 0
         return subdivided(data, parts, self.form.hold == "linear")
 
@@ -244,7 +243,10 @@ class LinearModel(LinearBase):
 
 def _holds_between_rows(model: LinearModel) -> bool:
     """With a gain, or with matrices that vary, more rows would make another model."""
-    raw = model.function(model.params)
+    arrays = model.space.layout.split(model.space.start)
+    seen: list[Matrices] = []
+    jax.eval_shape(lambda p: seen.append(model.function(model.space.layout.build(p))), arrays)
+    (raw,) = seen
     return raw.K is None and not any(map(callable, (raw.A, raw.B, raw.Q, raw.state_bias)))
 
 

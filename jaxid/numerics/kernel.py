@@ -56,6 +56,7 @@ def one_kernel(function: Callable[..., PyTree], loops: bool = True) -> Callable[
         flat = _Flattened(function, structure, loops)
         return jax.tree.unflatten(result_structure, bound_kernel(flat, shapes, *leaves))
 
+    call.__wrapped__ = function  # type: ignore[attr-defined]
     return call
 
 

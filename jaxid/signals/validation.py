@@ -201,7 +201,7 @@ def _residual_tests(
         }
         if None in counts.values() and not fit.history.prediction_options():
             # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
-            moved = fit.derived(lambda p: scores(_residuals(fit, p, records, lags))).stderr
+            moved = fit._derived_once(lambda p: scores(_residuals(fit, p, records, lags))).stderr
             pulls = {title: float(np.nansum(np.square(moved[title]))) for title in planned}
             # Errors wider than the information matrix's would claim more than there are parameters.
             share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))

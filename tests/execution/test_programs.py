@@ -3,12 +3,14 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxid as jid
+from jaxid import extend
 from jaxid.base import progress
 from jaxid.estimate import fitting
 from jaxid.execution.program import LONG_LOOP, program
@@ -145,6 +147,43 @@ def test_a_function_that_prints_still_prints(capsys):
     assert "rate 1.0" in capsys.readouterr().out
 
 
+def test_a_method_of_ones_own_sees_the_function_itself():
+    class Lag:
+        order = 1
+
+        def __call__(self, p):
+            return lag().function(p)
+
+    class Start(extend.Method):
+        def estimate(self, model, records, key):
+            params = model.params | {"gain": 2.0 * model.function.order}
+            return extend.fit_at(self, model, records, params, None)
+
+    assert jid.fit(jid.LinearModel(Lag(), START), DATA, Start()).params["gain"] == 2
+
+
+def test_a_batched_loop_may_carry_keys():
+    draw, keys = (
+        jax.vmap(lambda key: jax.random.poisson(key, 3.0)),
+        jax.random.split(jax.random.key(0), 5),
+    )
+    np.testing.assert_array_equal(program()(draw)(keys), draw(keys))
+
+
+def test_a_derived_function_may_hold_arrays_and_a_grid_be_drawn_under_jit():
+    fit, layer = jid.fit(lag(), DATA), eqx.nn.Linear(1, 1, key=jax.random.key(0))
+
+    class Derive(eqx.Module):
+        layer: eqx.nn.Linear
+
+        def __call__(self, p):
+            return self.layer(p["gain"][None])
+
+    expected = abs(layer.weight[0]) * fit.stderr["gain"]
+    np.testing.assert_allclose(fit.derived(Derive(layer)).stderr, expected)
+    assert jax.jit(lambda: len(fit.model.drawing_grid(DATA)))() == len(fit.model.drawing_grid(DATA))
+
+
 def test_threads_fit_their_own_functions():
     with ThreadPoolExecutor(3) as pool:
         fits = list(pool.map(lambda factor: jid.fit(lag(factor), DATA), (1.0, 2.0, 4.0)))
@@ -155,9 +194,9 @@ def test_threads_fit_their_own_functions():
 def test_independent_engines_compile_side_by_side(empty_cache, monkeypatch):
     both, compile_ = threading.Barrier(2, timeout=60), jax.stages.Lowered.compile
 
-    def together(lowered):
+    def together(lowered, options):
         both.wait()
-        return compile_(lowered)
+        return compile_(lowered, options)
 
     @program()
     def two_loops(x):

@@ -42,6 +42,18 @@ def imported():
     return settings_of_a_user.factor
 
 
+def read(settings):
+    return settings.factor
+
+
+def first(entries):
+    return entries["a"][0]
+
+
+def step(_, __):
+    return FACTOR, None
+
+
 def changes(monkeypatch):
     """By name: a function that gives 1, and something that makes it give 2."""
     cell, entries, array, table = 1.0, {"a": [1.0]}, np.ones(5000), pd.DataFrame({"a": [1.0]})
@@ -74,6 +86,13 @@ def changes(monkeypatch):
         "slot": (lambda: slotted.factor, setting(slotted, "factor", 2.0)),
         "namespace": (lambda: space.a.b, setting(space.a, "b", 2.0)),
         "module": (lambda: module.factor, setting(module, "factor", 2.0)),
+        "module, by a helper": (lambda: read(module), setting(module, "factor", 2.0)),
+        "partial's argument": (partial(first, entries), partial(entries["a"].insert, 0, 2.0)),
+        "body of a scan": (
+            lambda: jax.lax.scan(step, 0.0, length=2)[0],
+            setting(this, "FACTOR", 2.0),
+        ),
+        "jitted": (jax.jit(lambda: FACTOR), setting(this, "FACTOR", 2.0)),
         "import": (imported, setting(module, "factor", 2.0)),
     }
 
@@ -98,6 +117,17 @@ def test_it_is_noticed_after_a_long_loop_and_under_vmap(monkeypatch):
     assert batched(np.ones(1)) == 1
     change()
     assert batched(np.ones(1)) == 2 and scaled(factor, 3.0) == 6
+
+
+def test_a_function_defined_again_does_not_bring_back_an_old_loop_body(monkeypatch):
+    assert scaled(lambda: jax.lax.scan(step, 0.0, length=2)[0], 3.0) == 3
+    monkeypatch.setattr(sys.modules[__name__], "FACTOR", 2.0)
+    assert scaled(lambda: jax.lax.scan(step, 0.0, length=2)[0], 3.0) == 6
+
+
+def test_wrappers_that_bear_a_librarys_name_are_told_apart():
+    wrapped = [jax.jit(partial(first, {"a": [factor]})) for factor in (1.0, 2.0)]
+    assert [scaled(factor, 3.0) for factor in wrapped] == [3, 6]
 
 
 def test_a_function_that_counts_its_calls_is_traced_once():
