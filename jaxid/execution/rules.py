@@ -152,16 +152,21 @@ def _real_part(dtype: np.dtype, x: Any) -> Any:
 
 
 def _selecting(operation: Operation) -> Rule:
+    of_two = operation.inputs[0].dtype == bool and len(operation.inputs) == 3
     if not operation.inputs[0].shape:
-        return _pick
-    return _where if operation.inputs[0].dtype == bool and len(operation.inputs) == 3 else _choose
+        return either if of_two else _pick
+    return where if of_two else _choose
+
+
+def either(which: np.bool_, no: Any, yes: Any) -> Any:
+    return yes if which else no
 
 
 def _pick(which: Any, *cases: Any) -> Any:
     return cases[int(which)]
 
 
-def _where(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
+def where(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
     return np.where(which, yes, no)
 
 

@@ -12,10 +12,13 @@ import numpy as np
 
 from jaxid.base import progress
 from jaxid.execution.engines import Engine
+from jaxid.execution.source import written_out
 
 # Turns of a loop that take about a third as long as compiling it. They are counted afresh in each
 # run, so that what ran before has no effect on the rounding.
 _BUSY = 400
+
+_WORTH_WRITING_OUT = 20  # calls of a script
 
 _STEPS_OF_A_CALL = 30  # in NumPy, which take as long as handing arrays to an engine and back
 
@@ -62,8 +65,15 @@ class Script:
     slots: list[Any]
     steps: list[tuple[Any, ...]]  # plain tuples in the order of `Step`, which unpack faster
     results: list[int]
+    calls: int = 0
+    quicker: Callable[..., list[Any]] | None = None  # the same steps, to the last digit
 
     def __call__(self, *arguments: Any) -> list[Any]:
+        if self.quicker is not None:
+            return self.quicker(*arguments)
+        self.calls += 1
+        if self.calls > _WORTH_WRITING_OUT:
+            self.quicker = written_out(len(arguments), self.slots, self.steps, self.results)
         slots = [*arguments, *self.slots]
         for function, inputs, outputs in self.steps:
             if len(inputs) == 1:

@@ -26,18 +26,19 @@ class Socket:
     """Stands for a function whose result has this structure and these shapes."""
 
     structure: PyTreeDef
-    shapes: tuple[jax.core.ShapedArray, ...]
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # with their types
 
     loops = True  # so the host neither looks inside, nor compiles a loop around it
 
     @staticmethod
     def like(result: PyTree) -> "Socket":
         leaves, structure = jax.tree.flatten(result)
-        return Socket(structure, tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in leaves))
+        return Socket(structure, tuple((x.shape, x.dtype) for x in leaves))
 
     def result(self, *arrays: Array) -> PyTree:
         """For the program: what the function will return, with all its derivatives."""
-        return self.structure.unflatten(bound_kernel(self, self.shapes, *arrays))
+        shapes = tuple(jax.core.ShapedArray(*like) for like in self.shapes)
+        return self.structure.unflatten(bound_kernel(self, shapes, *arrays))
 
     def __call__(self, *arrays: Array) -> list[Array]:
         """For the host, while a function is `plugged` in."""

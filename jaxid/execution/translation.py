@@ -139,7 +139,7 @@ class _Writer:
 
     def free(self, values: list[Value]) -> None:
         for value in values:
-            if value in self.places:
+            if value in self.places and value.known is None:
                 self.add(script.nothing, (), [value], several=False)
 
     def script(self, outputs: list[Value]) -> Script:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -161,6 +161,26 @@ def _residuals(fit: Fit, params: PyTree, records: list[Data], gap: int) -> Array
     return _end_to_end(parts, gap)
 
 
+@dataclass(frozen=True)
+class _Scores:
+    """Of each test, given as its title and its output."""
+
+    tests: tuple[tuple[str, int], ...]
+    lags: int
+
+    def of(self, errors: Array, whites: list[Any]) -> dict[str, Array]:
+        """`whites` has each test's prewhitened input, or None for a test of whiteness."""
+        found = {}
+        for (title, output), white in zip(self.tests, whites, strict=True):
+            e = errors[:, output]
+            scored = standard_scores(e if white is None else white, e, self.lags)
+            found[title] = array_module(scored).asarray(scored)[int(white is None) :]
+        return found
+
+    def __call__(self, fit: Fit, params: PyTree, records: list[Data], whites: list[Any]) -> PyTree:
+        return self.of(_residuals(fit, params, records, self.lags), whites)
+
+
 def _residual_tests(
     fit: Fit, records: list[Data], lags: int, level: float
 ) -> tuple[list[Check], tuple[Correlogram, ...]]:
@@ -186,22 +206,16 @@ def _residual_tests(
             else:
                 planned[title] = i, j, white
 
-    def scores(errors: Array) -> dict[str, Array]:
-        found = {}
-        for title, (i, source, white) in planned.items():
-            first, e = int(source is None), errors[:, i]
-            scored = standard_scores(e if white is None else white, e, lags)
-            found[title] = array_module(scored).asarray(scored)[first:]
-        return found
-
-    seen, lost = scores(errors), dict.fromkeys(planned, 0.0)
+    scores = _Scores(tuple((title, i) for title, (i, _, _) in planned.items()), lags)
+    whites = [white for _, _, white in planned.values()]
+    seen, lost = scores.of(errors, whites), dict.fromkeys(planned, 0.0)
     if planned and fit.was_fitted_to(as_records(records)):
         counts: dict[str, float | None] = {
             title: fit.model.tested_parameters(j) for title, (_, j, _) in planned.items()
         }
         if None in counts.values() and not fit.history.prediction_options():
             # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
-            moved = fit._derived_once(lambda p: scores(_residuals(fit, p, records, lags))).stderr
+            moved = fit._derived_by(scores, records, whites).stderr
             pulls = {title: float(np.nansum(np.square(moved[title]))) for title in planned}
             # Errors wider than the information matrix's would claim more than there are parameters.
             share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))

@@ -140,12 +140,15 @@ def test_a_busy_loop_ends_in_its_engine_with_the_same_answer(compilations):
     agree(found, np.cos(X[..., None] * np.arange(1000)).sum(-1))
 
 
-def test_every_script_can_be_stored():
+def test_every_script_can_be_stored_and_written_out():
     for name in set(CASES) - {"loops"}:
         jaxpr = jax.make_jaxpr(lambda given, name=name: CASES[name](**given))(ARGUMENTS)
         script, arrays = Translation().of(jaxpr), jax.tree.leaves(ARGUMENTS)
         with np.errstate(all="ignore"):
-            agree(pickle.loads(pickle.dumps(script))(*arrays), script(*arrays))
+            copy, expected = pickle.loads(pickle.dumps(script)), script(*arrays)
+            found = [copy(*arrays) for _ in range(25)][-1]
+        assert copy.quicker is not None
+        jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 def test_engines_that_differ_in_anything_have_other_keys():
