@@ -27,8 +27,11 @@ _MOST_OPERATIONS = 60_000
 _THREADS = min(os.cpu_count() or 1, 8)
 _GLANCE = 0.1  # seconds between updates of the display, while waiting
 
-# The older emitters, which JAX 0.10 still has, compile in about two thirds of the time.
-_QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+# By JAX's version, the options of XLA that save a quarter to a third of an engine's compiling.
+_QUICKER: Any = {
+    (0, 10): {"xla_cpu_use_fusion_emitters": False},
+    (0, 12): {"xla_cpu_use_new_xtile_lowering": False, "xla_cpu_parallel_codegen_split_count": 1},
+}.get(jax.__version_info__[:2])
 
 # What JAX reads while it traces and compiles.
 _SETTINGS = (
@@ -89,7 +92,10 @@ class Engine:
         return future
 
     def _compile(self, lowered: Any) -> Any:
-        compiled = lowered.compile(self.options)
+        try:
+            compiled = lowered.compile(self.options)
+        except jax.errors.JaxRuntimeError:  # XLA's options come and go
+            compiled = lowered.compile()
         if self.lasting and disk.folder():
             _write(self.key, compiled)
         return self._keep(compiled)
