@@ -1,5 +1,6 @@
 """Progress bars, and a line that appears when a call turns out to be slow."""
 
+import importlib
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -62,6 +63,20 @@ def _bar(
         yield lambda count: shows.advance(task, min(count, shows.tasks[0].remaining or 0))
 
 
+class _NotebookLine:
+    """rich's own needs ipywidgets there, and leaves an empty output behind."""
+
+    def start(self) -> None:
+        display = importlib.import_module("IPython.display").display
+        self.output = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def update(self, text: str) -> None:
+        self.output.update({"text/plain": text}, raw=True)
+
+    def stop(self) -> None:
+        self.output.update({}, raw=True)
+
+
 class waiting:
     """A context for a call that may be slow. It shows nothing beside a bar, or once it ends."""
 
@@ -88,7 +103,8 @@ class waiting:
                 return
             from rich import console, status
 
-            self.line = status.Status("", console=console.Console(stderr=True))
+            screen = console.Console(stderr=True)
+            self.line = _NotebookLine() if screen.is_jupyter else status.Status("", console=screen)
             self.line.start()
         if state is None and self.search is not None and self.search[0].ndim == 0:
             state = "iteration {}, loss {:.6g}".format(*self.search)
