@@ -1,7 +1,6 @@
 """The numbers of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Self
 
 import equinox as eqx
@@ -138,15 +137,8 @@ class Estimates(Node, Pluggable):
         The error is finite whenever the data determine the result, even if they do not
         determine the parameters in it.
         """
-        try:
-            hash(function)
-        except TypeError:  # it holds arrays
-            return self._derived_once(function)
-        return _derived(_OfParams(function), self)
-
-    def _derived_once(self, function: Callable[[PyTree], PyTree]) -> Derived:
-        """For a function that will not come again, and so should not be kept."""
-        return at_once(lambda fit: _derived.function(_OfParams(function), fit), self)
+        # Traced each time, which is quick, so it may read anything, even a file.
+        return at_once(lambda fit: _derived.function(lambda _, p: function(p), fit), self)
 
     def _derived_by(self, function: Callable[..., PyTree], *arrays: Any) -> Derived:
         """For `function(fit, params, *arrays)`, which then serves every fit of these shapes."""
@@ -167,14 +159,6 @@ class Estimates(Node, Pluggable):
                 f"{name} needs one fit, but this is a batch of shape {np.shape(self.loglik)}. "
                 "Use jax.vmap, or take one with jax.tree.map(lambda x: x[0], fits)."
             )
-
-
-@dataclass(frozen=True)
-class _OfParams:
-    function: Callable[[PyTree], PyTree]
-
-    def __call__(self, fit: Estimates, params: PyTree) -> PyTree:
-        return self.function(params)
 
 
 @program(0)

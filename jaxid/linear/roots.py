@@ -205,5 +205,5 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
         change = jnp.sum(left * (matrix(params) @ right), axis=0)
         return jnp.stack([change.real, change.imag * (values.imag != 0)], axis=1)
 
-    stderr = fit._derived_once(moved).stderr if errors else np.full((count, 2), np.nan)
+    stderr = fit.derived(moved).stderr if errors else np.full((count, 2), np.nan)
     return Roots(values, np.where(simple[:, None], stderr, np.nan), dt)

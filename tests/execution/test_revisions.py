@@ -140,6 +140,16 @@ def test_a_function_that_counts_its_calls_is_traced_once():
     assert [scaled(factor, 3.0) for _ in range(4)] == [6] * 4 and len(calls) == 1
 
 
+def test_a_derived_quantity_follows_a_file_that_it_reads(tmp_path):
+    def scaled_gain(p):
+        return float((tmp_path / "factor").read_text()) * p["gain"]
+
+    fit = jid.fit(regression()[0], DATA)
+    for factor in (2.0, 3.0):
+        (tmp_path / "factor").write_text(str(factor))
+        np.testing.assert_allclose(fit.derived(scaled_gain).value, factor * fit.params["gain"])
+
+
 def grey_box():
     def matrices(p):
         return jid.Matrices(-p["rate"], FACTOR * p["gain"] * p["rate"], 1.0, R=p["noise"])
