@@ -49,6 +49,8 @@ def launch() -> None:
     gc.freeze()
     gc.set_threshold(50_000)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    # The host waits for every engine's result, so handing the call to a thread only costs time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     try:
         app()
     finally:

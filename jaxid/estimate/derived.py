@@ -39,6 +39,8 @@ def quantile(level: float, dof: Array | None) -> Any:
     if dof is None:
         return normal
     if not is_traced(dof):
+        if not np.isfinite(dof).any():
+            return np.full(np.shape(dof), normal)
         from scipy.special import stdtrit
 
         return np.where(np.isfinite(dof), stdtrit(np.maximum(dof, 1), (1 + level) / 2), normal)

@@ -5,10 +5,11 @@ import numpy as np
 
 def eigh(lower: bool, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors, and then the eigenvalues."""
-    from scipy.linalg import get_lapack_funcs
-
-    values, vectors, failed = get_lapack_funcs("syevd", [a])(a, lower=lower)
-    return (vectors * np.nan, values * np.nan) if failed else (vectors, values)
+    try:  # every fit needs this one, and SciPy takes longer to import than a small fit to run
+        values, vectors = np.linalg.eigh(a, "L" if lower else "U")
+    except np.linalg.LinAlgError:
+        return a * np.nan, a[0] * np.nan
+    return vectors, values
 
 
 def cholesky(a: np.ndarray) -> np.ndarray:
