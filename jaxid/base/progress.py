@@ -1,6 +1,7 @@
 """Progress bars, and a line that appears when a call turns out to be slow."""
 
 import importlib
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -61,6 +62,11 @@ def _bar(
     ) as shows:
         task = shows.add_task("", total=total, completed=completed)
         yield lambda count: shows.advance(task, min(count, shows.tasks[0].remaining or 0))
+
+
+def remark(text: str) -> None:
+    """A line that a batch job's log needs too."""
+    print(text, file=sys.stderr, flush=True)
 
 
 class _NotebookLine:

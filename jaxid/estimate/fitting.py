@@ -92,7 +92,7 @@ def _mutable_settings(method: Method) -> str:
     return "" if frozen else repr(vars(method))
 
 
-@program(0, 1, activity="Fitting")
+@program(0, 1, activity="Fitting", searches=True)
 def _estimate(
     method: Method, settings: str, model: Model, records: Records, key: PRNGKeyArray | None
 ) -> Fit:

@@ -21,6 +21,7 @@ from jaxid.execution.script import Script, UsersCall
 from jaxid.execution.sockets import Plug, Pluggable
 from jaxid.execution.stored_scripts import Translated, read_script, write_script
 from jaxid.execution.translation import Translation
+from jaxid.numerics.lockstep import in_lockstep
 
 # With so many entries in an array, a call of an engine spends most of its time on getting memory.
 # Calls are then few and large, and have the user's function compiled in.
@@ -43,6 +44,11 @@ class Kind:
         self.function, self.static, self.structure = function, static, structure
         self._cases: dict[tuple[Shapes, tuple[Any, ...]], Case] = {}
         self.jitted = {for_host: self._jitted(for_host) for for_host in (False, True)}
+
+    @cached_property
+    def in_lockstep(self) -> Any:
+        """For a call under `vmap`."""
+        return jax.jit(in_lockstep(self.jitted[False]))
 
     @property
     def has_users_class(self) -> bool:

@@ -38,24 +38,30 @@ with jax.core.eval_context():
 
 
 def program(
-    *static: int, patience: int = LONG_LOOP, activity: str = "Computing"
+    *static: int, patience: int = LONG_LOOP, activity: str = "Computing", searches: bool = False
 ) -> Callable[[Callable[..., T]], "Program[T]"]:
     """Decorate a pure function whose arguments at the places `static` can be hashed.
 
-    It is compiled whole after `patience` like calls. A slow call shows its `activity`.
+    It is compiled whole after `patience` like calls. A slow call shows its `activity`. One that
+    `searches` has no reverse derivative, and `vmap` takes it in lockstep.
     """
-    return lambda function: Program(function, static, patience, activity)
+    return lambda function: Program(function, static, patience, activity, searches)
 
 
 class Program(Generic[T]):
     """A function with all that has been made of it."""
 
     def __init__(
-        self, function: Callable[..., T], static: tuple[int, ...], patience: int, activity: str
+        self,
+        function: Callable[..., T],
+        static: tuple[int, ...],
+        patience: int,
+        activity: str,
+        searches: bool = False,
     ) -> None:
         update_wrapper(self, function)
         self.function, self.static = function, static
-        self.patience, self.activity = patience, activity
+        self.patience, self.activity, self.searches = patience, activity, searches
         self._kinds: OrderedDict[Any, Kind] = OrderedDict()
         self._lock = threading.Lock()
         self._clear = engines.on_clearing(lambda: self._kinds.clear())
@@ -64,6 +70,8 @@ class Program(Generic[T]):
         if named:
             return self(*inspect.signature(self.function).bind(*args, **named).args)
         kind, leaves = self._kind(args)
+        if self.searches and not is_for_host() and any(map(_is_batched, leaves)):
+            return kind.in_lockstep(*leaves)
         if not _suits_host(leaves):
             return kind.jitted[is_for_host()](*leaves)
         case = kind.case(leaves)
@@ -123,6 +131,11 @@ class Program(Generic[T]):
 def at_once(function: Callable[..., T], *args: Any) -> T:
     """A function that is used only once, without the compiling that each eager operation costs."""
     return Program(function, (), LONG_LOOP, "Computing")(*args)
+
+
+def _is_batched(leaf: Any) -> bool:
+    """Whether `vmap` is the innermost transformation of it."""
+    return getattr(leaf, "batch_dim", None) is not None
 
 
 def _suits_host(leaves: list[Any]) -> bool:

@@ -34,8 +34,12 @@ class Form(NamedTuple):
 class Assembled(NamedTuple):
     """A system, and its `shift` before the measurements were subtracted."""
 
-    system: System
+    compact: System  # for the tuned filter, which takes known variances apart from W
     drive: Float[Array, "rows m"]
+
+    @property
+    def system(self) -> System:
+        return self.compact.joined()
 
 
 def _bias(matrices: Matrices) -> Float[Array, "... m 1"]:
@@ -51,7 +55,8 @@ def _discrete(matrices: Matrices, record: Record, form: Form) -> Steps:
         u = jax.vmap(delayed_average, (1, 0), 1)(u, matrices.delay / dt)
     bias = _bias(matrices)[..., 0]
     drive = matvec(join([matrices.D, matrices.B], -2), u) + jnp.atleast_2d(bias)
-    return Steps(join([matrices.C, matrices.A], -2), noise_covariance(matrices), drive, bias)
+    W = symmetric(noise_covariance(matrices))
+    return Steps(join([matrices.C, matrices.A], -2), W, drive, bias)
 
 
 def _instantaneous(matrices: Matrices, record: Record, form: Form) -> Steps:
@@ -68,9 +73,10 @@ def _instantaneous(matrices: Matrices, record: Record, form: Form) -> Steps:
     if matrices.delay is not None:
         u = jax.vmap(delayed_value, (1, 0, None), 1)(signal, matrices.delay, data.clock)
     direct = matvec(matrices.D, u) + jnp.atleast_2d(bias[..., :ny, 0])
+    R = None if matrices.R is None else symmetric(matrices.R)
     return Steps(
         join([matrices.C, states.A], -2),
-        noise_covariance(Matrices(C=matrices.C, R=matrices.R, Q=states.Q)),
+        noise_covariance(Matrices(C=matrices.C, R=R, Q=states.Q)),
         jnp.concatenate([direct, states.drive], axis=1),
         join([bias[..., :ny, :], states.bias[..., None]], -2)[..., 0],
     )
@@ -85,12 +91,16 @@ def _integrating(matrices: Matrices, record: Record, form: Form) -> Steps:
     return sample_flow(Flow(A, B, _bias(matrices), W, n), signal, matrices.delay, record)
 
 
-def _known_variance(data: Data, n: int) -> Float[Array, "... m m"]:
-    assert data.deviation is not None
+def _with_known_variance(system: System, data: Data) -> System:
+    if data.deviation is None:
+        return system
     sigma = data.deviation[0] if len(data.deviation) == 1 else data.deviation
     needed = data.observed if sigma.ndim == 2 else jnp.any(data.observed, axis=0)
     sigma = jnp.where(jnp.isnan(sigma) & ~needed, 0, sigma)
-    return diagonal_matrix(jnp.pad(sigma**2, [(0, 0)] * (sigma.ndim - 1) + [(0, n)]))
+    if sigma.ndim == 2:
+        return system._replace(variances=sigma**2)
+    known = diagonal_matrix(jnp.pad(sigma**2, (0, len(system.x0))))
+    return system._replace(W=system.W + jnp.broadcast_to(known, system.W.shape))
 
 
 def _about(
@@ -129,12 +139,11 @@ def assemble(
     x0, P0, diffuse = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
     if data._state is not None:
         x0 += data._state[:n] * (True if diffuse is None else jnp.all(diffuse == 0, axis=1))
-    if data.deviation is not None:
-        W = jnp.add(*jnp.broadcast_arrays(W, _known_variance(data, n)))
 
     valid = [is_covariance(matrix) for matrix in covariances(matrices).values()]
     valid += [] if matrices.delay is None else [jnp.all(jnp.isfinite(matrices.delay))]
     H = H * jnp.where(jnp.all(jnp.array(valid, bool)), 1.0, jnp.nan)
-    shift = drive - jnp.pad(jnp.where(data.observed, data.y, 0), ((0, 0), (0, n)))
-    system = System(H, symmetric(W), shift, data.observed, x0, P0, record.length, diffuse)
-    return Assembled(system, drive)
+    # As a product, since XLA is slow at padding a table's rows.
+    shift = drive - matvec(jnp.eye(ny + n, ny), jnp.where(data.observed, data.y, 0))
+    system = System(H, W, shift, data.observed, x0, P0, record.length, diffuse)
+    return Assembled(_with_known_variance(system, data), drive)

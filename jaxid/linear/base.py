@@ -99,7 +99,7 @@ class LinearBase(Model):
         return raw.Q is None and raw.K is None
 
     def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
-        return self.map_systems(lambda a, _: likelihood.residuals(a.system), params, records)
+        return self.map_systems(lambda a, _: likelihood.residuals(a.compact), params, records)
 
     def _state_size(self, records: Records, simulation: bool) -> int | None:
         """The states, and then what any delayed inputs held before the record."""

@@ -5,6 +5,9 @@ entries reaches (1 + a) / (1 − a) times as far back, and sees slow poles. Whit
 The model that is found has w as its shift, and a bilinear map takes it back to q.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +19,7 @@ from jaxid.linear.subspace import Estimate
 from jaxid.numerics import lapack
 from jaxid.numerics.information import total
 from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.rows import prefixes
 from jaxid.numerics.small import congruence
 
 # Of each record. More would add little to a start, and the bank is held in memory.
@@ -43,7 +47,21 @@ def estimate(
     return model._replace(D=feedthrough * model.D)
 
 
-@one_kernel
+def _stages(low_pass: Callable[[Array], Array], a: Array, values: Array, stages: Array) -> Array:
+    def all_pass(x: Array, _: Array) -> tuple[Array, Array]:
+        return low_pass(jnp.pad(x[:-1], ((1, 0), (0, 0))) - a * x), x
+
+    return lax.scan(all_pass, low_pass(jnp.sqrt(1 - a**2) * values), stages)[1]
+
+
+def _bank_at_once(batch: float, a: Array, values: Array, stages: Array) -> Array:
+    def joined(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] * then[0], then[0] * first[1] + then[1]  # the decay, and the sum
+
+    return _stages(lambda x: prefixes(joined, (jnp.full(len(x), a), x))[1], a, values, stages)
+
+
+@partial(one_kernel, on_device=_bank_at_once)
 @jax.jit
 def _bank(
     a: Array, values: Float[Array, "rows channels"], stages: Array
@@ -51,10 +69,7 @@ def _bank(
     def low_pass(x: Array) -> Array:
         return lax.scan(lambda past, row: (a * past + row,) * 2, jnp.zeros(x.shape[1]), x)[1]
 
-    def all_pass(x: Array, _: Array) -> tuple[Array, Array]:
-        return low_pass(jnp.pad(x[:-1], ((1, 0), (0, 0))) - a * x), x
-
-    return lax.scan(all_pass, low_pass(jnp.sqrt(1 - a**2) * values), stages)[1]
+    return _stages(low_pass, a, values, stages)
 
 
 def _unwarped(warped: Estimate, a: Array) -> Estimate:

@@ -198,7 +198,7 @@ class LinearModel(LinearBase):
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
     ) -> list[Residuals]:
         def errors(assembled: Assembled, record: Record) -> Residuals:
-            mean, cov, infinite = predicted(assembled, horizons)
+            mean, cov, infinite = predicted(assembled, horizons, tuned=True)
             y = jnp.where(record.data.observed, record.data.y, 0)
             return Residuals(mean - y[None], cov, record.data.observed[None] & ~infinite)
 
@@ -254,7 +254,7 @@ def _known_start(assembled: Assembled, record: Record) -> Assembled:
     """A run from an estimated state starts there, and not somewhere around it."""
     if record.data._state is None:
         return assembled
-    return assembled._replace(system=assembled.system._replace(P0=0 * assembled.system.P0))
+    return assembled._replace(compact=assembled.compact._replace(P0=0 * assembled.compact.P0))
 
 
 def _keep_last_interval(past: Data, whole: Data) -> None:
@@ -280,8 +280,8 @@ def _logliks(
 
     def of_record(assembled: Assembled, _: Record) -> Float[Array, ""]:
         if is_none(states):
-            return likelihood.loglik(assembled.system)
-        return likelihood.concentrated_loglik(assembled.system, jnp.asarray(states > 0))
+            return likelihood.loglik(assembled.compact)
+        return likelihood.concentrated_loglik(assembled.compact, jnp.asarray(states > 0))
 
     terms = model.map_systems(of_record, params, records)
     noiseless = all(covariance is None for covariance in (matrices.Q, matrices.R, matrices.P0))

@@ -1,17 +1,21 @@
 """Outputs of a sampled system: predicted, simulated or drawn at random."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled
 from jaxid.linear.diffuse import carried
-from jaxid.linear.kalman import System, at_row, filter_pass
+from jaxid.linear.kalman import System, filter_pass
 from jaxid.linear.states import Moments, first_state
 from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.rows import unrolled_scan
 from jaxid.numerics.small import congruence, matvec, square_root
 
 
@@ -42,19 +46,25 @@ def _without_measurements(system: System) -> System:
     return system._replace(observed=jnp.zeros_like(system.observed), diffuse=None)
 
 
-def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs:
+def predicted(
+    assembled: Assembled, horizons: tuple[int, int] | None, tuned: bool = False
+) -> Outputs:
     """Each row's outputs from the measurements at least p rows earlier, for p in this closed range.
 
-    None uses no measurement.
+    None uses no measurement. The `tuned` filter is faster, and takes longer to compile.
     """
     system, (length, ny) = assembled.system, assembled.system.observed.shape
-    rows = filter_pass(system if horizons else _without_measurements(system))
     first, last = (min(horizon, length) for horizon in horizons or (1, 1))
+    run = assembled.compact if horizons else _without_measurements(system)
+    if tuned:
+        rows = likelihood.states(run, with_P=last > 1)
+    else:
+        rows = likelihood.plain_states(run, filter_pass(run))
     C, R = system.H[..., :ny, :], system.W[..., :ny, :ny]
 
     def outputs(states: Moments) -> Outputs:
         # The filter's own covariance is the more accurate under a wide prior.
-        cov = rows.update.F
+        cov = rows["F"]
         if last > 1:
             cov = congruence(C, states.cov) + jnp.broadcast_to(R, cov.shape)
         infinite = jnp.zeros((length, ny), bool)
@@ -65,7 +75,7 @@ def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs
     def advance(states: Moments, _: None) -> tuple[Moments, Outputs]:
         return _one_row_later(assembled, states), outputs(states)
 
-    states = Moments(rows.x, rows.spread.total(system.P0), rows.spread.diffuse)
+    states = Moments(rows["x"], rows.get("P", system.P0), rows.get("diffuse"))
     if first > 1:
         states = lax.fori_loop(1, first, lambda _, s: _one_row_later(assembled, s), states)
     if first == last:
@@ -73,17 +83,25 @@ def predicted(assembled: Assembled, horizons: tuple[int, int] | None) -> Outputs
     return lax.scan(advance, states, length=last - first + 1)[1]
 
 
-@one_kernel
-@jax.jit
-def _propagate(H: Array, forcing: Float[Array, "rows m"], x0: Array, length: Array) -> Array:
+def _run(scan: Callable[..., Any], H: Array, forcing: Array, x0: Array, length: Array) -> Array:
     ny = forcing.shape[1] - len(x0)
 
-    def step(x: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, push = current
-        z = matvec(at_row(H, row), x) + push
+    def step(x: Array, current: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+        row, push, own = current
+        z = matvec(H if own is None else own, x) + push
         return jnp.where(row + 1 < length, z[ny:], x), z[:ny]
 
-    return lax.scan(step, x0, (jnp.arange(len(forcing)), forcing))[1]
+    return scan(step, x0, (jnp.arange(len(forcing)), forcing, H if H.ndim == 3 else None))[1]
+
+
+def _unrolled(batch: float, *given: Array) -> Array:
+    return _run(unrolled_scan, *given)
+
+
+@partial(one_kernel, on_device=_unrolled)
+@jax.jit
+def _propagate(H: Array, forcing: Float[Array, "rows m"], x0: Array, length: Array) -> Array:
+    return _run(lax.scan, H, forcing, x0, length)
 
 
 def random_outputs(assembled: Assembled, key: PRNGKeyArray) -> Float[Array, "rows ny"]:

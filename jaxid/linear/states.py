@@ -1,6 +1,8 @@
 """Filtered and smoothed states."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxid.linear.backward import score_step, score_variance
 from jaxid.linear.diffuse import carried, with_infinite
 from jaxid.linear.kalman import FilterPass, System, at_row, covariance_step, filter_pass, mean_step
-from jaxid.linear.likelihood import score_step, score_variance
 from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.rows import unrolled_scan
 from jaxid.numerics.small import congruence, diagonal, join, matmul, matvec, symmetric
 
 # Where the prior's part of a variance is this much above the smoothed one, subtracting the two
@@ -65,9 +68,9 @@ class _Later(NamedTuple):
     unexplained: Float[Array, "n n"]  # the part of N that later noises cause
 
 
-@one_kernel
-@jax.jit
-def _smooth_backward(system: System, rows: FilterPass) -> tuple[States, Float[Array, "rows n n"]]:
+def _smoother(
+    scan: Callable[..., Any], system: System, rows: FilterPass
+) -> tuple[States, Float[Array, "rows n n"]]:
     """The smoothed states, and their derivatives in x0.
 
     This is the Bryson-Frazier smoother, which inverts nothing. Its covariance P − P N P is
@@ -93,7 +96,17 @@ def _smooth_backward(system: System, rows: FilterPass) -> tuple[States, Float[Ar
         return _Later(r, N, unexplained), (states, matmul(kept, known.spread.transition))
 
     start = _Later(jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros((n, n)))
-    return lax.scan(step, start, (jnp.arange(len(system.shift)), rows), reverse=True)[1]
+    return scan(step, start, (jnp.arange(len(system.shift)), rows), reverse=True)[1]
+
+
+def _unrolled(batch: float, system: System, rows: FilterPass) -> tuple[States, Array]:
+    return _smoother(unrolled_scan, system, rows)
+
+
+@partial(one_kernel, on_device=_unrolled)
+@jax.jit
+def _smooth_backward(system: System, rows: FilterPass) -> tuple[States, Array]:
+    return _smoother(lax.scan, system, rows)
 
 
 def with_copy(

@@ -7,8 +7,10 @@ becomes a primitive whose derivatives and batches are the same primitive again, 
 decided last, when the platform and the final operations are known.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +21,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from jaxid.numerics.lockstep import lockstep
 
 # XLA hands larger sums to a library.
 LARGEST_REDUCTION = 4095
@@ -41,19 +45,32 @@ _kernel = core.Primitive("one_kernel")
 _kernel.multiple_results = True
 
 
-def one_kernel(function: Callable[..., PyTree], loops: bool = True) -> Callable[..., PyTree]:
+def one_kernel(
+    function: Callable[..., PyTree],
+    loops: bool = True,
+    *,
+    on_device: Callable[..., PyTree] | None = None,
+    pullback: Callable[..., PyTree] | None = None,
+) -> Callable[..., PyTree]:
     """Decorate a pure function whose arguments and results are pytrees of arrays.
 
     The function must not close over traced values. Under `vmap` it is looped on a CPU, so its
     `lax.cond`s still skip work, and vectorised elsewhere. The host runs one without `loops` in
     NumPy, and compiles any other.
+
+    Args:
+        function: What a CPU runs.
+        loops: Whether it has a loop that is worth compiling.
+        on_device: The same for other platforms. Its first argument is the size of the batch.
+        pullback: From the arguments and the result's cotangent to the arguments' cotangents, for a
+            function that JAX cannot reverse. Higher derivatives then come from `on_device`.
     """
 
     def call(*args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         results, result_structure = jax.tree.flatten(jax.eval_shape(function, *args))
         shapes = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in results)
-        flat = _Flattened(function, structure, loops)
+        flat = _Flattened(function, structure, loops, on_device, pullback)
         return jax.tree.unflatten(result_structure, bound_kernel(flat, shapes, *leaves))
 
     call.__wrapped__ = function  # type: ignore[attr-defined]
@@ -104,9 +121,17 @@ class _Flattened:
     function: Callable[..., PyTree]
     structure: Any
     loops: bool
+    on_device: Callable[..., PyTree] | None = None
+    pullback: Callable[..., PyTree] | None = None
 
     def __call__(self, *leaves: Array) -> list[Array]:
         return jax.tree.leaves(self.function(*self.structure.unflatten(leaves)))
+
+    def pulled_back(self, leaves: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        assert self.pullback is not None
+        args = self.structure.unflatten(leaves)
+        result = jax.tree.structure(jax.eval_shape(self.function, *args))
+        return jax.tree.leaves(self.pullback(*args, jax.tree.unflatten(result, cotangents)))
 
 
 @dataclass(frozen=True)
@@ -131,7 +156,12 @@ class _Pullback:
 
     def __call__(self, *flat: Array) -> list[Array]:
         args, cotangents = flat[: len(self.moving)], flat[len(self.moving) :]
-        restricted = _restrict(self.function, args, self.moving)
+        function = self.function
+        if getattr(origin(function), "pullback", None) is not None:
+            if isinstance(function, _Flattened):
+                return _select(function.pulled_back(args, cotangents), self.moving)
+            function = _off_cpu(function, math.inf)
+        restricted = _restrict(function, args, self.moving)
         return list(jax.vjp(restricted, *_select(args, self.moving))[1](list(cotangents)))
 
 
@@ -139,9 +169,20 @@ class _Pullback:
 class _Vectorised:
     function: _Flat
     batched: tuple[bool, ...]
+    size: int
 
     def __call__(self, *args: Array) -> list[Array]:
-        return jax.vmap(self.function, tuple(0 if b else None for b in self.batched))(*args)
+        return lockstep(self.function, tuple(0 if b else None for b in self.batched))(*args)
+
+
+def _off_cpu(function: Any, batch: float = 1) -> _Flat:
+    """The same derivative or batch, of the function that other platforms run."""
+    if function is not origin(function):
+        inner = _off_cpu(function.function, batch * getattr(function, "size", 1))
+        return replace(function, function=inner)
+    if getattr(function, "on_device", None) is None:
+        return function
+    return _Flattened(partial(function.on_device, batch), function.structure, function.loops)
 
 
 def _differentiate(args: Any, tangents: Any, *, function: _Flat, shapes: Any) -> tuple[Any, Any]:
@@ -190,7 +231,7 @@ def _batch(args: Any, axes: Any, *, function: _Flat, shapes: Any) -> tuple[Any, 
 
     def vectorised(*args: Array) -> list[Array]:
         stacked = tuple(jax.core.ShapedArray((size, *s.shape), s.dtype) for s in shapes)
-        return _kernel.bind(*args, function=_Vectorised(function, batched), shapes=stacked)
+        return _kernel.bind(*args, function=_Vectorised(function, batched, size), shapes=stacked)
 
     return lax.platform_dependent(*args, cpu=looped, default=vectorised), [0] * len(shapes)
 
@@ -229,8 +270,8 @@ def _on_cpu(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
     return results
 
 
-def _plain(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
-    return function(*args)
+def _on_device(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
+    return _off_cpu(function)(*args)
 
 
 _kernel.def_impl(jax.jit(_kernel.bind, static_argnames=("function", "shapes")))
@@ -238,5 +279,5 @@ _kernel.def_abstract_eval(lambda *args, function, shapes: shapes)
 ad.primitive_jvps[_kernel] = _differentiate
 ad.primitive_transposes[_kernel] = _transpose
 batching.primitive_batchers[_kernel] = _batch
-mlir.register_lowering(_kernel, mlir.lower_fun(_plain))
+mlir.register_lowering(_kernel, mlir.lower_fun(_on_device))
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")

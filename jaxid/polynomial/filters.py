@@ -3,6 +3,8 @@
 A monic polynomial 1 + p1 q⁻¹ + … is given by its coefficients after the 1.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxid.execution.marks import shared_size
 from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.rows import unrolled_scan
 
 Series = Float[Array, " rows"]
 Coefficients = Float[Array, " order"]
@@ -53,14 +56,20 @@ def multiply(p: Coefficients, x: Series) -> Series:
     return x + weighted(p, x, 1)
 
 
-@one_kernel
+def _recursion(p: Coefficients, past: Coefficients, value: Array) -> tuple[Coefficients, Array]:
+    new = value - jnp.sum(p * past)
+    return jnp.concatenate([new[None], past[:-1]]), new
+
+
+def _unrolled(batch: float, p: Coefficients, x: Series) -> Series:
+    """Off the CPU. Blocks of rows side by side would lose digits where slow poles lie together."""
+    return unrolled_scan(partial(_recursion, p), jnp.zeros(len(p)), x)[1]
+
+
+@partial(one_kernel, on_device=_unrolled)
 @jax.jit
 def _divide(p: Coefficients, x: Series) -> Series:
-    def step(past: Coefficients, value: Array) -> tuple[Coefficients, Array]:
-        new = value - jnp.sum(p * past)
-        return jnp.concatenate([new[None], past[:-1]]), new
-
-    return lax.scan(step, jnp.zeros(len(p)), x)[1]
+    return lax.scan(partial(_recursion, p), jnp.zeros(len(p)), x)[1]
 
 
 def divide(p: Coefficients, x: Series) -> Series:

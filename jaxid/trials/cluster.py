@@ -2,17 +2,28 @@
 
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
+from jaxid.base import progress
 from jaxid.base.errors import InputError
 from jaxid.trials.devices import Chunk, Plan, Runner, take
 from jaxid.trials.program import trace
+
+_GLANCE = 1.0  # seconds between looks at the workers
+
+# However few workers there are at first, so many pieces leave work for those that join later.
+_LEAST_CHUNKS, _LEAST_BATCHES = 64, 16
+
+_LARGEST_CHUNK = 1024  # of a loop: what a lost worker costs
 
 _compiling = threading.Lock()
 
@@ -32,47 +43,89 @@ def _settings() -> str:
     return f"JAX {jax.__version__} with {jax.numpy.result_type(float)}"
 
 
+class WorkersKilled(Exception):
+    """Dask has given up on some work, after several workers died of it."""
+
+
 class Cluster:
     """Sends the trial to the workers, each of which compiles it once for its own devices."""
 
     def __init__(
-        self, client: Any, function: Callable[[PyTree], PyTree], argument: PyTree, plan: Plan
+        self,
+        client: Any,
+        function: Callable[[PyTree], PyTree],
+        argument: PyTree,
+        plan: Plan,
+        quiet: bool = False,
     ) -> None:
         if not isinstance(client, distributed().Client):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
         import cloudpickle
 
         try:
-            self.payload = cloudpickle.dumps((function, argument, plan))
+            self.trial = cloudpickle.dumps((function, argument))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"The trial cannot be sent to the workers: {error}.") from None
-        self.client = client
+        self.client, self.quiet, self.deserted = client, quiet, False
+        while not self._threads():
+            time.sleep(_GLANCE / 4)
+        self.plan = replace(plan, pieces=max(2 * self._threads(), _LEAST_BATCHES))
 
     def _threads(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1)
+        """Of all the workers. It says when there are none, and when they come."""
+        threads = sum(self.client.nthreads().values())
+        if self.deserted != (not threads) and not self.quiet:
+            progress.remark(
+                "Workers have joined." if threads else "Waiting for the cluster's workers."
+            )
+        self.deserted = not threads
+        return threads
 
     def chunk_size(self, n: int) -> int:
-        return min(-(-n // (16 * self._threads())), 1024)
+        """The batch that a worker has compiled, or for loops a small share of each thread's."""
+        finished = SimpleQueue[Any]()
+        asked = self.client.submit(_batch_size, self.trial, self.plan, _settings(), pure=False)
+        asked.add_done_callback(finished.put)
+        batch = self._result(self._next(finished), "compiling the trial")
+        chunks = max(16 * self._threads(), _LEAST_CHUNKS)
+        return batch or min(-(-n // chunks), _LARGEST_CHUNK)
 
     def run(self, arguments: PyTree, spans: Iterable[range]) -> Iterator[tuple[range, Chunk]]:
         """Each span's results as it finishes. The scheduler repeats what a lost worker held."""
-        # As a task's result, unlike scattered data, the payload outlives every worker.
-        payload = self.client.submit(bytes, self.payload, pure=False)
-        waiting, running = iter(spans), dict[Any, range]()
-        finished = distributed().as_completed(loop=self.client.loop)
+        # As a task's result, unlike scattered data, the trial outlives every worker.
+        trial = self.client.submit(bytes, self.trial, pure=False)
+        waiting, running, finished = iter(spans), dict[Any, range](), SimpleQueue[Any]()
         try:
             while True:
                 for span in islice(waiting, max(4 * self._threads() + 32 - len(running), 0)):
-                    part = _Opaque(take(arguments, span))
-                    future = self.client.submit(_work, payload, _settings(), part, pure=False)
+                    task = trial, self.plan, _settings(), _Opaque(take(arguments, span))
+                    future = self.client.submit(_work, *task, pure=False)
                     running[future] = span
-                    finished.add(future)
+                    future.add_done_callback(finished.put)
                 if not running:
                     return
-                for future in finished.next_batch():
-                    yield running.pop(future), future.result()
+                ended = [self._next(finished), *(finished.get() for _ in range(finished.qsize()))]
+                for future in sorted(ended, key=lambda future: future.status != "finished"):
+                    span = running.pop(future)
+                    yield span, self._result(future, f"trials {span.start} to {span.stop - 1}")
         finally:
-            self.client.cancel([payload, *running])
+            self.client.cancel([trial, *running])
+
+    def _next(self, finished: SimpleQueue) -> Any:
+        while True:
+            try:
+                return finished.get(timeout=_GLANCE)
+            except Empty:
+                self._threads()
+
+    def _result(self, future: Any, work: str) -> Any:
+        try:
+            return future.result()
+        except distributed().KilledWorker as killed:
+            raise WorkersKilled(
+                f"{killed.allowed_failures + 1} workers in turn died while they worked on {work}. "
+                "If they ran out of memory, lower memory=; their logs give the cause."
+            ) from None
 
 
 class _Opaque:
@@ -82,18 +135,26 @@ class _Opaque:
         self.tree = tree
 
 
-def _work(payload: bytes, settings: str, arguments: _Opaque) -> Chunk:
+def _batch_size(trial: bytes, plan: Plan, settings: str) -> int | None:
+    runner = _runner(trial, plan, settings)
+    return runner.chunk_size(plan.n) if runner.batching == "vmap" else None
+
+
+def _work(trial: bytes, plan: Plan, settings: str, arguments: _Opaque) -> Chunk:
+    return _runner(trial, plan, settings)(arguments.tree)
+
+
+def _runner(trial: bytes, plan: Plan, settings: str) -> Runner:
     if settings != _settings():
         raise InputError(
             f"A worker has {_settings()}, but this study has {settings}. Give the workers the "
             "same environment."
         )
     with _compiling:
-        runner = _runner(payload)
-    return runner(arguments.tree)
+        return _compiled(trial, plan)
 
 
 @lru_cache(maxsize=4)
-def _runner(payload: bytes) -> Runner:
-    function, argument, plan = pickle.loads(payload)
+def _compiled(trial: bytes, plan: Plan) -> Runner:
+    function, argument = pickle.loads(trial)
     return Runner(trace(function, argument), argument, plan)

@@ -3,9 +3,10 @@
 import math
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import islice
 from typing import Any, Literal
@@ -18,6 +19,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from jaxid.execution.engines import compiled_for
+from jaxid.numerics.lockstep import without_stragglers
 from jaxid.trials.program import Program, Traced
 
 Batching = Literal["loop", "vmap"]
@@ -25,6 +27,9 @@ Chunk = list[np.ndarray]  # the leaves of the results, each with a row for every
 
 # Trials on one device at a time, unless the memory budget allows fewer.
 _CAPACITY = {"loop": 256, "vmap": 4096}
+
+# A batch is not cut smaller than this to make pieces, since it would then take hardly less time.
+_LEAST_ON_CPU, _LEAST_ELSEWHERE = 64, 1024
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,19 @@ class Plan:
     chunk: int | None
     memory: float
     batching: Batching | None
+    pieces: int = 1  # the batches that a cluster would like the trials in
 
 
 def batched(program: Program, batching: Batching, devices: tuple[Any, ...]) -> Any:
-    """A jitted function of (constants, arguments of many trials, trials wanted on each device)."""
+    """A jitted function of (constants, arguments of many trials, trials wanted on each device).
+
+    It returns the leaves of the results, and then which trials a batch has dropped as too slow.
+    """
 
     def on_device(constants: Any, arguments: PyTree, count: Int[Array, " 1"]) -> list[Array]:
         if batching == "vmap":
-            return jax.vmap(partial(program, constants))(arguments)
+            found, dropped = without_stragglers(partial(program, constants))(arguments)
+            return [*found, dropped]
 
         # The loop's length is a value, so that a short chunk neither compiles nor wastes work.
         def step(i: Array, results: list[Array]) -> list[Array]:
@@ -52,7 +62,7 @@ def batched(program: Program, batching: Batching, devices: tuple[Any, ...]) -> A
 
         capacity = len(jax.tree.leaves(arguments)[0])
         blank = [jnp.zeros((capacity, *v.aval.shape), v.aval.dtype) for v in program.jaxpr.outvars]
-        return lax.fori_loop(0, count[0], step, blank)
+        return [*lax.fori_loop(0, count[0], step, blank), jnp.zeros(capacity, bool)]
 
     if len(devices) == 1:
         return jax.jit(on_device)
@@ -81,10 +91,13 @@ def may_hang(compiled: Any) -> bool:
 class Runner:
     """A trial compiled for the local devices, at a size that fits the memory budget."""
 
-    def __init__(self, traced: Traced, argument: PyTree, plan: Plan) -> None:
-        devices, on_cpu = tuple(jax.local_devices()), jax.default_backend() == "cpu"
+    def __init__(
+        self, traced: Traced, argument: PyTree, plan: Plan, devices: tuple[Any, ...] = ()
+    ) -> None:
+        devices = devices or tuple(jax.local_devices())
+        on_cpu = devices[0].platform == "cpu"
         self.batching = plan.batching or ("loop" if on_cpu else "vmap")
-        self.traced, self.devices = traced, len(devices)
+        self.traced, self.devices, self.plan = traced, len(devices), plan
         # On an accelerator, a second thread prepares the next chunk.
         threads = -(-cores() // self.devices) if on_cpu else 2
         function = _batched(traced.program, self.batching, devices)
@@ -94,7 +107,7 @@ class Runner:
             self.capacity = capacity
             sample = self._spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], argument))
             arguments = traced.constants, *sample
-            if self.devices == 1 and on_cpu:
+            if self.devices == 1 and jax.default_backend() == "cpu":
                 self.compiled = compiled_for(function, *arguments)
             else:
                 self.compiled = function.lower(*arguments).compile()
@@ -105,13 +118,26 @@ class Runner:
         each = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
         capacity = min(_CAPACITY[self.batching], int(plan.memory / (2 * threads * each)))
         if self.batching == "vmap":
-            capacity = min(capacity, -(-plan.n // self.devices))
+            least = _LEAST_ON_CPU if on_cpu else _LEAST_ELSEWHERE
+            capacity = self._even(min(capacity, max(self._share // plan.pieces, least)))
         needed = compile_for(-(-plan.chunk // self.devices) if plan.chunk else max(capacity, 1))
         if self.batching == "vmap" and not plan.chunk and threads * needed > plan.memory:
-            needed = compile_for(max(int(self.capacity * plan.memory / (threads * needed)), 1))
+            needed = compile_for(self._even(int(self.capacity * plan.memory / (threads * needed))))
         if on_cpu and may_hang(self.compiled):
             threads = max((cores() - 1) // self.devices, 1)
         self.threads = int(np.clip(plan.memory // needed, 1, threads))
+        # A cluster's worker may call from more threads than that.
+        self._turns, self._lock = threading.Semaphore(self.threads), threading.Lock()
+        self._looping: Runner | None = None
+
+    @property
+    def _share(self) -> int:
+        return -(-self.plan.n // self.devices)
+
+    def _even(self, most: int) -> int:
+        """The size of equal batches of at most so many, so that the last has little padding."""
+        batches = -(-self._share // max(most, 1))
+        return -(-self._share // batches)
 
     def chunk_size(self, n: int) -> int:
         """Loops take small chunks, so that the threads finish together and progress shows."""
@@ -126,9 +152,32 @@ class Runner:
         for first in range(0, n, most):
             spread, counts = self._spread(take(arguments, range(first, min(first + most, n))))
             wanted = (np.arange(self.capacity) < counts[:, None]).ravel()
-            found = self.compiled(self.traced.constants, spread, counts)
-            parts.append([np.asarray(leaf)[wanted] for leaf in found])
-        return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
+            with self._turns:
+                found = self.compiled(self.traced.constants, spread, counts)
+                parts.append([np.asarray(leaf)[wanted] for leaf in found])
+        *results, dropped = (np.concatenate(leaves) for leaves in zip(*parts, strict=True))
+        if dropped.any():
+            late = self._one_by_one(jax.tree.map(lambda leaf: leaf[dropped], arguments))
+            for column, part in zip(results, late, strict=True):
+                column[dropped] = part
+        return results
+
+    def _one_by_one(self, arguments: PyTree) -> Chunk:
+        """Slow trials start again in a loop; on a CPU, which is far faster at a single one."""
+        try:
+            place = jax.local_devices(backend="cpu")[0]
+        except RuntimeError:  # JAX_PLATFORMS has left it out
+            place = jax.local_devices()[0]
+        # On the usual device, the program is one that the cache can keep.
+        with self._lock, jax.default_device(None if place == jax.local_devices()[0] else place):
+            if self._looping is None:
+                traced = replace(
+                    self.traced, constants=jax.device_put(self.traced.constants, place)
+                )
+                first = jax.tree.map(lambda leaf: leaf[0], arguments)
+                plan = replace(self.plan, batching="loop", chunk=None)
+                self._looping = Runner(traced, first, plan, (place,))
+            return self._looping(arguments)
 
     def _spread(self, arguments: PyTree) -> tuple[PyTree, np.ndarray]:
         """An even share of the trials for each device, padded with repeats, and their counts."""

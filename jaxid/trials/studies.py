@@ -3,10 +3,8 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -155,8 +153,7 @@ def fit_each(
     for place, (stack, members) in enumerate(zip(records.stacks, records.members, strict=True)):
         as_rows = np.asarray if len(members) > 1 else lambda x: np.asarray(x)[None]
         rows = jax.tree.map(as_rows, stack)
-        folder = None if engine.checkpoint is None else Path(engine.checkpoint, f"group-{place}")
-        parts.append(replace(engine, checkpoint=folder).map(function, rows, identity, members))
+        parts.append(engine.map(function, rows, identity, members, f"group-{place}"))
     order = np.argsort(np.concatenate(records.members))
     fits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
     return Study(fits, truth)

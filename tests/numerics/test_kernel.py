@@ -68,7 +68,10 @@ def test_the_likelihood_and_its_gradient_call_no_library(continuous):
     p, data = dense.random_system(rng, continuous), dense.random_data(rng, irregular=continuous)
     model = jid.LinearModel(dense.as_matrices, p, continuous)
     text = jax.jit(jax.value_and_grad(model.loglik)).lower(p, data).as_text()
-    assert not re.search("custom_call|dot_general|cholesky|triangular_solve", text)
+    assert not re.search("custom_call|cholesky|triangular_solve", text)
+    # One product, outside every loop, sums the series of all the intervals.
+    products = re.findall(r"dot_general.*", text)
+    assert bool(products) == continuous and all("22x" in p or "x22" in p for p in products)
     assert (HINT in text) == jax.__version__.startswith("0.10.")
 
 
