@@ -1,12 +1,12 @@
 """The tuned Kalman likelihood, its residuals and its predictions, on any platform.
 
 A CPU takes `forward` and `backward`, and other platforms `device`. Derivatives that those do not
-give come from the plain recursion in `kalman`, as do the rows in which a start is still diffuse.
+give come from the plain recursion in `kalman`.
 """
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +14,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxid.execution.marks import usual
 from jaxid.linear import backward, device
 from jaxid.linear.backward import Gradient
 from jaxid.linear.forward import Tables, forward, rounding
-from jaxid.linear.kalman import FilterPass, System, at_row, filter_pass, plain_loglik
+from jaxid.linear.handover import handing_over
+from jaxid.linear.kalman import FilterPass, System, plain_loglik
 from jaxid.numerics.information import Residuals
-from jaxid.numerics.kernel import one_at_a_time, one_kernel
+from jaxid.numerics.kernel import one_kernel
 from jaxid.numerics.small import decorrelate, diagonal, diagonal_matrix, matvec, outer, symmetric
-
-T = TypeVar("T")
-
-# A diffuse start gets two plain rows for each such state, and so many more for gaps.
-_SPARE_ROWS = 8
-
-# The tuned filter takes over if the record is so many times as long as that.
-_WORTH_HANDING_OVER = 8
 
 
 @jax.custom_jvp
@@ -128,51 +120,26 @@ def _tuned(*names: str) -> Callable[[System], Tables]:
     )
 
 
-def _handed_over(plain: Callable[..., T], tuned: Callable[[System], T], system: System) -> T:
-    """A result for a diffuse start: `plain` for the first rows, and `tuned` from where they end."""
-    assert system.diffuse is not None
-    count, ny = 2 * system.diffuse.shape[1] + _SPARE_ROWS, system.observed.shape[1]
-    if len(system.shift) < _WORTH_HANDING_OVER * count:
-        return plain(system, filter_pass(system))
-    head = system.part(0, count + 1)
-    rows = filter_pass(head)
-    x, spread = jax.tree.map(lambda table: table[count], (rows.x, rows.spread))
-    P, Q = spread.total(system.P0), at_row(system.W, jnp.array(count))[ny:, ny:]
-    ready = jnp.all(spread.diffuse == 0) & ~spread.must_stay_apart(P, Q) & (system.length > count)
-
-    def joined(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first, rest]) if first.ndim else first + rest
-
-    def in_two() -> T:
-        first = plain(system.part(0, count), jax.tree.map(lambda table: table[:count], rows))
-        rest = tuned(system.part(count, len(system.shift))._replace(x0=x, P0=P, diffuse=None))
-        return jax.tree.map(joined, first, rest)
-
-    return lax.cond(ready, usual(in_two), lambda: plain(system, filter_pass(system)))
-
-
-@one_at_a_time
-def _diffuse_loglik(system: System) -> Float[Array, ""]:
-    return _handed_over(lambda _, rows: rows.loglik, _tuned_loglik, system)
+def _plain_loglik(system: System, rows: FilterPass) -> Float[Array, ""]:
+    return rows.loglik
 
 
 def loglik(system: System) -> Float[Array, ""]:
     """The log-likelihood (3.1) of one record; the diffuse one, if the start is."""
-    return _tuned_loglik(system) if system.diffuse is None else _diffuse_loglik(system)
+    if system.diffuse is not None:
+        return _diffuse_loglik(system)
+    return _tuned_loglik(system)
 
 
-@one_at_a_time
-def _diffuse_residuals(system: System) -> Residuals:
-    def plain(_: System, rows: FilterPass) -> Residuals:
-        finite = rows.update.precision > 0
-        variance = 1 / jnp.where(finite, rows.update.precision, 1)
-        rest = (rows.update.log_det - jnp.sum(jnp.log(variance), axis=1)) / 2
-        return Residuals(rows.uncorrelated, diagonal_matrix(variance), finite, rest)
+def _plain_residuals(system: System, rows: FilterPass) -> Residuals:
+    finite = rows.update.precision > 0
+    variance = 1 / jnp.where(finite, rows.update.precision, 1)
+    rest = (rows.update.log_det - jnp.sum(jnp.log(variance), axis=1)) / 2
+    return Residuals(rows.uncorrelated, diagonal_matrix(variance), finite, rest)
 
-    def tuned(system: System) -> Residuals:
-        return residuals(system)._replace(rest=jnp.zeros(len(system.shift)))
 
-    return _handed_over(plain, tuned, system)
+def _later_residuals(system: System) -> Residuals:
+    return residuals(system)._replace(rest=jnp.zeros(len(system.shift)))
 
 
 def residuals(system: System) -> Residuals:
@@ -189,17 +156,22 @@ def plain_states(system: System, rows: FilterPass) -> Tables:
     return found if rows.spread.diffuse is None else found | {"diffuse": rows.spread.diffuse}
 
 
-@one_at_a_time
-def _diffuse_states(system: System) -> Tables:
-    def tuned(rest: System) -> Tables:
-        none = jnp.zeros((len(rest.shift), *jnp.shape(system.diffuse)))  # type: ignore[arg-type]
-        return states(rest, with_P=True) | {"diffuse": none}
-
-    return _handed_over(plain_states, tuned, system)
+def _later_states(directions: int, system: System) -> Tables:
+    none = jnp.zeros((len(system.shift), len(system.x0), directions))
+    return states(system, with_P=True) | {"diffuse": none}
 
 
 def states(system: System, with_P: bool) -> Tables:
     """`plain_states` for a search, which takes them many times."""
     if system.diffuse is not None:
-        return _diffuse_states(system)
+        return _diffuse_states(system.diffuse.shape[1])(system)
     return (_tuned("x", "F", "P") if with_P else _tuned("x", "F"))(system)
+
+
+@cache
+def _diffuse_states(directions: int) -> Callable[[System], Tables]:
+    return handing_over(plain_states, partial(_later_states, directions))
+
+
+_diffuse_loglik = handing_over(_plain_loglik, loglik)
+_diffuse_residuals = handing_over(_plain_residuals, _later_residuals)

@@ -33,7 +33,7 @@ def test_kalman_gradients(root):
     assert 0.1 < found["MB a row"] <= 2 and 1 < found["kernels a row"] <= 10
 
 
-# With how deep the loops of each one's solver nest. A loop over rows of unknown length adds to that.
+# With how deep each solver's loops nest. A loop over rows of unknown length would add to that.
 SOLVERS = {
     "grey box": 4,
     "black box": 6,
