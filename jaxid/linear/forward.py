@@ -19,10 +19,10 @@ from jaxid.linear.kalman import (
     at_row,
     covariance_step,
     mean_step,
-    merged_step,
+    merged_row,
     row_of,
 )
-from jaxid.numerics.small import diagonal, outer
+from jaxid.numerics.small import diagonal, matvec, outer
 from jaxid.numerics.tolerances import epsilon
 
 # By name, those that were asked for. Each row has its own x, residual (ŷ − y), weighted (the
@@ -116,29 +116,34 @@ def _fresh_probe(n: int) -> Float[Array, " n"]:
 def _run(system: System, differentiated: bool, state: _Forward) -> _Forward:
     first, x, P, spread, probe, total, tables = state
     H, W, observed = at_row(system.H, first), system.noise_at(first), row_of(system.observed, first)
+    ny, z = len(observed), matvec(H, x) + row_of(system.shift, first)
     if spread is None:
-        following, update = merged_step(H, W, observed, P)
+        following, update, eliminated = merged_row(H, W, observed, P, z)
+        step = eliminated[ny:], z[:ny], eliminated[:ny]
     else:
         spread, update = covariance_step(H, W, system.P0, observed, spread)
         following = spread.total(system.P0)
+        step = mean_step(H, update.gain, row_of(system.shift, first), x)
 
-    def advance(inner: _Advance) -> _Advance:
-        row, x, squares, tables = inner
-        ahead, residual, uncorrelated = mean_step(H, update.gain, row_of(system.shift, row), x)
+    def after(inner: _Advance, step: tuple[Array, Array, Array]) -> _Advance:
+        (row, x, squares, tables), (ahead, residual, uncorrelated) = inner, step
         weighted = uncorrelated * update.precision
         tables = stored(tables, row, x=x, residual=residual, weighted=weighted, F=update.F, P=P)
         return _Advance(row + 1, ahead, squares + uncorrelated * weighted, tables)
+
+    def advance(inner: _Advance) -> _Advance:
+        return after(inner, mean_step(H, update.gain, row_of(system.shift, inner.row), inner.x))
 
     def lasts(inner: _Advance) -> Bool[Array, ""]:
         alike = jnp.all(row_of(system.observed, inner.row) == observed)
         return (inner.row == first) | (settled & (inner.row < system.length) & alike)
 
-    inner = _Advance(first, x, jnp.zeros(len(observed)), tables)
+    inner = _Advance(first, x, jnp.zeros(ny), tables)
     if spread is None and has_runs(system):
         settled, probe = _has_settled(system, state, following, update, differentiated)
         end, x, squares, tables = lax.while_loop(lasts, advance, inner)
     else:
-        end, x, squares, tables = advance(inner)
+        end, x, squares, tables = after(inner, step)
     total -= (jnp.sum(squares) + (end - first) * update.log_det) / 2
     shared = {"first": first, "gain": update.gain, "precision": update.precision, "run_P": P}
     return _Forward(end, x, following, spread, probe, total, stored(tables, end - 1, **shared))

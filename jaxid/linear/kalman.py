@@ -181,13 +181,17 @@ def covariance_step(
     return Spread(noise, transition[ny:], None if diffuse is None else diffuse[ny:]), update
 
 
-def merged_step(
+def merged_row(
     H: Float[Array, "m n"],
     W: Float[Array, "m m"],
     observed: Bool[Array, " ny"],
     P: Float[Array, "n n"],
-) -> tuple[Float[Array, "n n"], Update]:
-    """`covariance_step` for the whole of P, at half the cost: P⁺ = A P Aᵀ + Q − K F Kᵀ."""
+    z: Float[Array, " m"],
+) -> tuple[Float[Array, "n n"], Update, Float[Array, " m"]]:
+    """`covariance_step` for the whole of P, at half the cost: P⁺ = A P Aᵀ + Q − K F Kᵀ.
+
+    The same elimination takes z = H x + shift to L⁻¹ ε over x⁺, so a single row needs no gain.
+    """
     m, ny = len(H), len(observed)
     joint = matmul(matmul(H, P), H.T) + W
     F, gain, variances, precisions = symmetric(joint[:ny, :ny]), jnp.eye(m, ny), [], []
@@ -197,8 +201,14 @@ def merged_step(
         precisions.append(jnp.where(usable, 1 / jnp.where(usable, variances[i], 1), 0))
         slope = jnp.where(jnp.arange(m) > i, joint[i] * precisions[i], 0)
         joint, gain = (part - outer(slope, part[i]) for part in (joint, gain))
+        z -= slope * z[i]
     update = Update(gain, jnp.stack(precisions), _log_det(jnp.stack(variances), observed), F)
-    return symmetric(joint[ny:, ny:]), update
+    return symmetric(joint[ny:, ny:]), update, z
+
+
+def merged_step(H: Array, W: Array, observed: Array, P: Array) -> tuple[Array, Update]:
+    """`merged_row` for the covariance alone."""
+    return merged_row(H, W, observed, P, jnp.zeros(len(H)))[:2]
 
 
 def _log_det(variance: Float[Array, " ny"], observed: Bool[Array, " ny"]) -> Float[Array, ""]:

@@ -1,5 +1,6 @@
 """Chunks of trials on the workers of a dask.distributed cluster."""
 
+import math
 import pickle
 import threading
 import time
@@ -67,13 +68,17 @@ class Cluster:
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"The trial cannot be sent to the workers: {error}.") from None
         self.client, self.quiet, self.deserted = client, quiet, False
+        self.asked, self.threads = -math.inf, 0
         while not self._threads():
             time.sleep(_GLANCE / 4)
         self.plan = replace(plan, pieces=max(2 * self._threads(), _LEAST_BATCHES))
 
     def _threads(self) -> int:
         """Of all the workers. It says when there are none, and when they come."""
-        threads = sum(self.client.nthreads().values())
+        if time.monotonic() < self.asked + _GLANCE and self.threads:
+            return self.threads
+        self.asked, self.threads = time.monotonic(), sum(self.client.nthreads().values())
+        threads = self.threads
         if self.deserted != (not threads) and not self.quiet:
             progress.remark(
                 "Workers have joined." if threads else "Waiting for the cluster's workers."
