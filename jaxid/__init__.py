@@ -16,6 +16,7 @@ with _without_collection():
     from jaxid import datasets, extend, signals
     from jaxid.base.errors import FitWarning, InputError
     from jaxid.base.table import Table
+    from jaxid.data.doses import Doses
     from jaxid.data.measurements import Data
     from jaxid.data.prediction import Prediction
     from jaxid.estimate.comparison import compare
@@ -35,14 +36,23 @@ with _without_collection():
     from jaxid.linear.responses import frequency_response, impulse_response, step_response
     from jaxid.linear.roots import Roots, poles, zeros
     from jaxid.linear.states import States
+    from jaxid.model.distributions import (
+        Binomial,
+        LogNormal,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        StudentT,
+    )
     from jaxid.model.interface import Method, Model
     from jaxid.model.params import Param
-    from jaxid.nonlinear.distributions import Normal, Poisson, StudentT
     from jaxid.nonlinear.em import ParticleEM
     from jaxid.nonlinear.integration import rk4
     from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
     from jaxid.nonlinear.model import NonlinearModel
     from jaxid.nonlinear.particles import particle_filter, particle_smoother
+    from jaxid.ode.model import ODEModel
+    from jaxid.ode.shooting import MultipleShooting
     from jaxid.polynomial.arima import ARIMA
     from jaxid.polynomial.checks import signal_and_noise
     from jaxid.polynomial.least_squares import LeastSquares
@@ -55,6 +65,7 @@ with _without_collection():
     from jaxid.regression.goodness import Goodness, goodness_of_fit
     from jaxid.regression.model import Regression
     from jaxid.regression.scoring import Scoring
+    from jaxid.signals.exposure import exposure
     from jaxid.signals.recipe import Preparation, prepare
     from jaxid.signals.validation import Validation, validate
     from jaxid.trials import inputs
@@ -70,9 +81,11 @@ __all__ = [
     "ARX",
     "BJ",
     "OE",
+    "Binomial",
     "Curve",
     "Data",
     "Derived",
+    "Doses",
     "ExactEM",
     "ExtendedKalman",
     "Fit",
@@ -81,12 +94,16 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "LinearModel",
+    "LogNormal",
     "Matrices",
     "MaximumLikelihood",
     "Method",
     "Model",
+    "MultipleShooting",
+    "NegativeBinomial",
     "NonlinearModel",
     "Normal",
+    "ODEModel",
     "OrderSearch",
     "OutputError",
     "Param",
@@ -112,6 +129,7 @@ __all__ = [
     "bootstrap",
     "compare",
     "datasets",
+    "exposure",
     "extend",
     "fit",
     "fit_each",

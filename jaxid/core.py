@@ -19,7 +19,7 @@ _HOMES = {
     for name in names.split()
 } | {
     "ascent": "optimise.damped",
-    "data": "data.future data.measurements",
+    "data": "data.future data.grids data.measurements",
     "dense": "numerics.lapack",
     "minimise": "optimise.objective optimise.search",
     "model": "numerics.information model.description model.interface",

@@ -25,7 +25,7 @@ def python(code, **variables):
 @pytest.mark.slow
 def test_import_is_light_and_turns_on_64_bits():
     code = (
-        "import sys, jax, jaxid; heavy = {'matplotlib', 'pandas', 'pydantic', 'dask'};"
+        "import sys, jax, jaxid; heavy = {'matplotlib', 'pandas', 'pydantic', 'dask', 'diffrax'};"
         "print(jax.numpy.ones(1).dtype, *heavy & set(sys.modules))"
     )
     assert python(code) == "float64"

@@ -63,6 +63,8 @@ JOBS = {
     "ARMAX": _polynomial("ARMAX", ("sippy",), 1e-2),
     "Box-Jenkins": _polynomial("BJ", ("sippy",), 1e-2),
     "output-error state space": _polynomial("OE", ("jax_sysid",), 1e-2),
+    "ODE fit": Job("ode", partial(problems.predator_prey, None), ("scipy",), 1e-4),
+    "ODE fit, one start": Job("ode", partial(problems.predator_prey, 1), ("scipy",), 1e-4),
     "APR, per data set": Job("selection", partial(problems.selection, 100), ("sysidentpy",), 2e-2),
     "particle EM iteration": Job(
         "particle_em", partial(problems.nonlinear, 100, 200), ("particles",), 1e-2

@@ -23,6 +23,9 @@ class Status(IntEnum):
     NO_FINITE_ESTIMATE = 10
     NOT_AT_REST = 11
     INVALID_ESTIMATE = 12
+    SOLVER_FAILED = 13
+    TOO_COARSE = 14
+    DRIFT_JUMPS = 15
 
 
 class Explanation(NamedTuple):
@@ -77,6 +80,21 @@ EXPLANATIONS = {
         "The method's estimate is not finite, is outside the bounds or the model's valid range, or "
         "has a negative variance.",
         "Try jid.MaximumLikelihood.",
+    ),
+    Status.SOLVER_FAILED: Explanation(
+        "The differential equation cannot be solved at, or just beyond, these values: the state "
+        "blows up, leaves the drift's domain, or needs too many steps.",
+        "Start nearer, bound the parameters, or use jid.MultipleShooting.",
+    ),
+    Status.TOO_COARSE: Explanation(
+        "rk4 takes too few steps: twice as many change the predictions by more than their noise "
+        "allows, so the estimates are biased.",
+        "Raise steps, or use jid.ODEModel, which chooses its own.",
+    ),
+    Status.DRIFT_JUMPS: Explanation(
+        "The search failed{distance}, and the drift takes a sign or compares the state, so it may "
+        "jump. A derivative does not see when a jump moves.",
+        "Make it smooth, as with jnp.tanh(v / width) in place of jnp.sign(v).",
     ),
     Status.TOO_NOISY: Explanation(
         "The particle likelihood is too noisy here to confirm a maximum or give standard errors.",

@@ -126,6 +126,8 @@ def build_method(section: MethodSection, model: Model) -> Method:
         given["m_step"] = build_function(section.m_step)
     if kind == "maximum_likelihood":
         given.setdefault("covariance", getattr(default, "covariance", "information"))
+        if type(default) is METHODS[kind]:
+            given.setdefault("tolerance", default.tolerance)  # type: ignore[attr-defined]
     return METHODS[kind](**given)
 
 

@@ -24,6 +24,7 @@ from jaxid.linear.em import ExactEM
 from jaxid.model.interface import Method, Model
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
+from jaxid.ode.shooting import MultipleShooting
 from jaxid.polynomial.arima import ARIMA
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
@@ -50,6 +51,7 @@ METHODS: dict[str, type[Method]] = {
     "unscented_kalman": UnscentedKalman,
     "output_error": OutputError,
     "scoring": Scoring,
+    "multiple_shooting": MultipleShooting,
 }
 _SEARCH = ("optimizer", "learning_rate", "starts", "max_iterations", "tolerance")
 _METHOD_KEYS = {
@@ -58,6 +60,7 @@ _METHOD_KEYS = {
     "recursive": ("forgetting", "initial_forgetting", "decay", "passes", "tolerance"),
     "particle_em": ("particles", "iterations", "smoother", "refine", "stop", "averaging", "m_step"),
     "scoring": ("criterion", "dispersion", "starts", "max_iterations", "tolerance"),
+    "multiple_shooting": ("segments", "max_iterations", "tolerance"),
     "exact_em": ("iterations", "tolerance"),
     **dict.fromkeys(
         ("extended_kalman", "unscented_kalman", "output_error"), (*_SEARCH, "covariance")
@@ -155,6 +158,7 @@ class MethodSection(Section):
     stop: bool | None = None
     averaging: Index | None = None
     m_step: Located | None = None
+    segments: Count | None = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> "MethodSection":

@@ -48,7 +48,11 @@ def fit_outcome(
         "validation": {},
         "initial": {},
     }
-    sections, validations, tables = fit_report.sections(fitted, records, summary, initial), [], []
+    sections, validations, tables = (
+        fit_report.sections(fitted, records, summary, initial, config.report.log),
+        [],
+        [],
+    )
     if np.isfinite(fitted.loglik):
         for name, part in {"fitted": records, "new": held_out}.items():
             if part is None:

@@ -20,7 +20,7 @@ from jaxid.estimate.result import Fit
 from jaxid.io.archive import load, load_preparation
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
-from jaxid.io.reading import OPTIONS, chosen_rows, to_data
+from jaxid.io.reading import OPTIONS, chosen_rows, read, to_data
 from jaxid.io.sheet import matches
 from jaxid.io.writing import csv_bytes
 from jaxid.signals.recipe import Preparation
@@ -61,6 +61,11 @@ def predict_file(
     }
     if config:
         table = {key: value for key, value in config.get("data", {}).items() if key in _CARRIED}
+        table |= (
+            {key: x for key, x in config["data"].items() if key in ("layout", "limit")}
+            if "data" in config
+            else {}
+        )
         if config.get("data", {}).get("input_before") == "first":  # numbers were that file's own
             table["input_before"] = "first"
     given = data_settings(settings)
@@ -85,8 +90,8 @@ def predict_file(
         require_same_origin(done, section.model_copy(update={"where": where}))
         # Absent outputs cannot be resampled, so zeros stand in meanwhile.
         absent = np.all(np.isnan(np.vstack([record.y for record in records])), axis=0)[None]
-        records = done.apply([r.with_outputs(np.where(absent, 0, r.y)) for r in records])
-        records = [r.with_outputs(np.where(absent, np.nan, r.y)) for r in records]
+        records = done.apply([replaced(r, y=np.where(absent, 0, r.y)) for r in records])
+        records = [replaced(r, y=np.where(absent, np.nan, r.y)) for r in records]
     records, estimated = judged(fit, records, horizon is None, initial)
     found = fit.simulate(records) if horizon is None else fit.predict(records, horizon)
     return csv_bytes(_columns(records, found, done, fit.model.dynamic, labels)), estimated
@@ -125,6 +130,10 @@ def _read(
 
     The columns of the run's `sigma` and `where` may be absent, as may the `optional` outputs.
     """
+    if arguments["layout"] is not None:
+        subjects = as_list(read(**arguments))
+        return subjects, {"ID": [str(subject.name) for subject in subjects]}, arguments["where"]
+    del arguments["layout"]
     options = {name: arguments.pop(name) for name in OPTIONS}
     labels = [*listed(arguments["record"]), *arguments["groups"], *arguments["where"]]
     wanted = *arguments["inputs"], *listed(arguments["time"]), *labels

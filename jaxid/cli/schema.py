@@ -42,6 +42,8 @@ class DataSection(Section):
     where: dict[str, Any] = {}
     units: dict[str, str] = {}
     input_before: float | list[float] | list[list[float]] | Literal["first"] | None = None
+    layout: Literal["nonmem"] | None = None
+    limit: float | None = None
     names: Names | None = None
     header: Count | Literal[False] | None = None
     first_line: Count | None = None
@@ -121,6 +123,7 @@ class ReportSection(Section):
     loss: bool = False
     profile: bool = False
     responses: bool = False
+    log: bool = False
     rivals: Annotated[list[Rival], BeforeValidator(as_list)] = []
 
 

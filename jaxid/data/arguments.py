@@ -152,3 +152,30 @@ def known_deviation(sigma: Numbers, y: Any, names: Sequence[str]) -> Float[Array
         advice = "Every measurement needs a finite standard deviation of at least 0."
         refuse_values("sigma of output", names, full, bad, advice)
     return on_device(deviation)
+
+
+def censoring(given: Numbers, y: Any) -> Array:
+    """1 for a value below its `y`, −1 for one above, and 0."""
+    flags = as_channels("censored", given)
+    if flags.shape != y.shape:
+        raise InputError(f"censored has shape {flags.shape}; it must be that of y, {y.shape}.")
+    if not is_traced(flags) and not np.isin(flags, (-1, 0, 1)).all():
+        raise InputError("censored is true or 1 for a value below y, −1 for one above, or else 0.")
+    if not is_traced((flags, y)) and (lacking := (flags != 0) & np.isnan(y)).any():
+        raise InputError(
+            f"Row {first_row(lacking)[0]} (from 0) is censored, but y is NaN there. Give the limit "
+            "as its y."
+        )
+    return on_device(flags.astype(np.int8))
+
+
+def covariate_pairs(given: Mapping[str, Any] | None) -> tuple[tuple[str, Any], ...]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f'covariates maps names to values, as in {{"WT": 70}}, not {given!r}.')
+    for name, value in (given or {}).items():
+        if is_traced(value) or np.ndim(value):
+            raise InputError(
+                f"The covariate {name!r} must be one known number, or text. Make what varies in "
+                "time an input."
+            )
+    return tuple((str(name), np.asarray(x).item()) for name, x in (given or {}).items())

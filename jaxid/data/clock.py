@@ -77,7 +77,7 @@ def _from_times(rows: int, times: Any) -> tuple[Any, Any, Any]:
         return t, np.ones(1), None
     if is_traced(t):
         gaps = jnp.diff(t)
-        gaps = jnp.where(gaps > 0, gaps, jnp.nan)
+        gaps = jnp.where(gaps >= 0, gaps, jnp.nan)
         return t, jnp.append(gaps, gaps[-1]), jnp.arange(rows)
 
     _check_order(t)
@@ -93,8 +93,8 @@ def _check_order(t: np.ndarray) -> None:
     if not np.isfinite(t).all():
         (row,) = first_row(~np.isfinite(t))
         raise InputError(f"t is {t[row]} at row {row} (from 0). Every row needs a finite time.")
-    if (np.diff(t) <= 0).any():
-        row = first_row(np.diff(t) <= 0)[0] + 1
+    if (np.diff(t) < 0).any():
+        row = first_row(np.diff(t) < 0)[0] + 1
         raise InputError(
             f"Times must increase, but row {row} (from 0) has t = {t[row]:.15g} after "
             f"{t[row - 1]:.15g}. Sort the rows, or split them into records."
@@ -106,7 +106,7 @@ def _even_spacing(t: np.ndarray, epsilon: float) -> float | None:
     steps = len(t) - 1
     dt = (t[-1] - t[0]) / steps
     rounding = 2 * epsilon * np.abs(t).max()
-    if np.abs(np.diff(t) - dt).max() > min(max(rounding, _SUMMED * dt), _JITTER * dt):
+    if not dt or np.abs(np.diff(t) - dt).max() > min(max(rounding, _SUMMED * dt), _JITTER * dt):
         return None
     # Times from a large origin blur their spacing: 0.1 s from 1.7e9 comes out as 0.1000000002.
     shortest = (float(f"{dt:.{digits}g}") for digits in range(1, 18))

@@ -51,6 +51,11 @@ def require_even(data: Data, subject: str, *, gaps: bool, continuous: bool = Fal
         continuous: Whether it has an argument of that name.
     """
     require_sequence([data])
+    if data._repeats:
+        raise InputError(
+            f"{subject} takes one row for each step, but some rows share a time. Average them, "
+            "split them into records, or use a model in continuous time."
+        )
     if not data.irregular:
         return
     missing = "add them with NaN outputs" if gaps else "split the record there, with data[a:b]"

@@ -49,6 +49,8 @@ def extend(
         if data._step is not None and _agree(future.t, _usual_times(data, steps, True), data):
             whole = replaced(whole, irregular=False, _step=data._step)
     whole = replaced(carried(whole, data), outputs=data.outputs, inputs=data.inputs)
+    if data.censored is not None:
+        whole = replaced(whole, censored=jnp.pad(data.censored, ((0, steps), (0, 0))))
     dates = _dates_ahead(data, usual if t is None else future.t, discrete)
     if dates is None or data._dates is None:
         return whole
@@ -87,6 +89,8 @@ def _usual_times(data: Data, steps: int, discrete: bool) -> Any:
     xp, own = array_module((data.clock, data._step)), data._dates
     times, slots = xp.asarray(data.t), data.clock.slots
     last = xp.asarray(data.clock.intervals)[0 if slots is None else xp.asarray(slots)[-1]]
+    if data._repeats and not is_traced(last) and last == 0:
+        raise InputError("The last two rows share a time, so a forecast needs its own times t.")
     if discrete and data._step is not None:
         if own is not None and not is_traced(own) and own.unit and own.calendar.step:
             end = own.values[-1]
@@ -101,7 +105,9 @@ def _continued(whole: Data, data: Data, ahead: Any) -> Data:
     if slots is not None:
         intervals, slots = jnp.pad(intervals, (0, steps)), jnp.pad(slots, (0, steps), "edge")
     clock = Clock(jnp.concatenate([times, ahead]), intervals, slots)
-    return replaced(whole, clock=clock, irregular=data.irregular, _step=data._step)
+    return replaced(
+        whole, clock=clock, irregular=data.irregular, _step=data._step, _repeats=data._repeats
+    )
 
 
 def _agree(t: Any, usual: Any, data: Data) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid.base import limits
 from jaxid.base.arrays import array_module, is_traced, on_device, on_host
@@ -18,6 +18,7 @@ from jaxid.data.arguments import default_names as default_names
 from jaxid.data.calendars import Step
 from jaxid.data.clock import Clock, make_clock
 from jaxid.data.dates import Dates, Stamps, from_dates, pack
+from jaxid.data.doses import Doses, regimen
 from jaxid.data.rounding import spacing_before_rounding
 
 
@@ -33,7 +34,8 @@ class Data(Node):
     Args:
         y: Outputs, `(rows, ny)` or `(rows,)`. NaN marks a missing value.
         u: Inputs, `(rows, nu)` or `(rows,)`. A row's input holds until the next row.
-        t: Increasing times, `(rows,)`. Dates and durations become seconds from the first row.
+        t: Times in order, `(rows,)`. Dates and durations become seconds from the first row. Two
+            rows may share a time, for a model in continuous time.
         dt: The spacing of even times from 0. With neither `t` nor `dt`, it is 1.
         sigma: Known standard deviations of the measurements: one number, `(ny,)`, or shaped
             like `y`. It may be NaN where `y` is missing.
@@ -44,6 +46,11 @@ class Data(Node):
         units: The units of any channels by name, and of "time", for the plots.
         input_before: What the inputs held before the first row: a number, `(nu,)`, or "first"
             for that row's own.
+        doses: `Doses`, or a list of them.
+        censored: Shaped like `y`: true or 1 where the value is only known to be below `y`, and −1
+            where it is above.
+        covariates: Numbers or text that describe the subject, by name.
+        name: Of the record, for tables and plots.
     """
 
     y: Float[Array, "rows ny"]
@@ -65,6 +72,11 @@ class Data(Node):
     _dates: Dates | None = None
     # What a pandas index had against the rows being steps in time. A regression does not mind.
     _disorder: str = eqx.field(static=True, default="")
+    doses: Doses | None = None
+    censored: Int[Array, "rows ny"] | None = None
+    name: str | None = eqx.field(static=True, default=None)
+    _covariates: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    _repeats: bool = eqx.field(static=True, default=False)  # some rows are known to share a time
 
     # With `__getitem__` and `__len__`, Python would otherwise take a record for a sequence.
     __iter__ = __reversed__ = None
@@ -82,7 +94,13 @@ class Data(Node):
         groups: Mapping[str, Sequence[Any]] | None = None,
         units: Mapping[str, str] | None = None,
         input_before: Numbers | str | None = None,
+        doses: Doses | Sequence[Doses] | None = None,
+        censored: Numbers | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        name: str | None = None,
     ) -> None:
+        self.name, self.doses = None if name is None else str(name), regimen(doses)
+        self._covariates = arguments.covariate_pairs(covariates)
         sigma = frames.by_channel(sigma, frames.labels(y))
         input_before = frames.by_channel(input_before, frames.labels(u))
         y, u, t, sigma, groups, index = arguments.paired_rows(y, u, t, sigma, groups or {})
@@ -115,8 +133,8 @@ class Data(Node):
             self.inputs = arguments.channel_names("inputs with groups", names, "u", len(names))
             applied = array_module(applied).column_stack([applied, *(c for _, c in coded.values())])
         self.levels = tuple((name, levels) for name, (levels, _) in coded.items())
-        for name in units:
-            require_choice("A name in units", name, ("time", *self.outputs, *self.inputs))
+        for channel in units:
+            require_choice("A name in units", channel, ("time", *self.outputs, *self.inputs))
         self.units = tuple((name, str(unit)) for name, unit in units.items() if unit)
         self.y, self.u = on_device((measured, applied))
         self._set_times(t, dt, index if index is not None and len(index) == rows else None)
@@ -126,6 +144,7 @@ class Data(Node):
         self.input_before = (
             None if input_before is None else arguments.input_level(input_before, applied)
         )
+        self.censored = None if censored is None else arguments.censoring(censored, measured)
 
     def _set_times(self, t: Any, dt: Any, index: Any) -> None:
         stamps = frames.stamps_of(t)
@@ -141,6 +160,11 @@ class Data(Node):
             self._disorder = stamps.disorder(dt is not None) if t is None else ""
         elif index is not None and t is None and frames.runs_backwards(index):
             self._disorder = "order"
+
+    @property
+    def covariates(self) -> dict[str, Any]:
+        """What describes the subject, by name."""
+        return dict(self._covariates)
 
     @property
     def t(self) -> Float[Array, " rows"]:
@@ -200,6 +224,7 @@ class Data(Node):
             u=_cut(self.u, rows),
             clock=on_device(self.clock.cut(rows)),
             deviation=_cut(self.deviation, rows) if per_row else self.deviation,
+            censored=None if self.censored is None else _cut(self.censored, rows),
             input_before=before,
             _preceding=preceding,
             _state=None,
@@ -214,19 +239,21 @@ class Data(Node):
         column = slice(self.outputs.index(output), self.outputs.index(output) + 1)
         known = None if self.deviation is None else self.deviation[:, column]
         units = tuple(pair for pair in self.units if pair[0] in ("time", output, *self.inputs))
-        return replaced(self, y=self.y[:, column], deviation=known, outputs=(output,), units=units)
+        censored = None if self.censored is None else self.censored[:, column]
+        part = replaced(self, y=self.y[:, column], deviation=known, censored=censored)
+        return replaced(part, outputs=(output,), units=units)
 
     def with_outputs(self, y: Numbers) -> "Data":
-        """The same times, inputs and sigma with other measurements, of the same shape."""
+        """The same record with other measurements, of the same shape. None of them is censored."""
         measured = arguments.as_channels("y", y)
         if measured.shape != self.y.shape:
             raise InputError(f"The new y has shape {measured.shape}; it must be {self.y.shape}.")
-        return replaced(self, y=on_device(measured))
+        return replaced(self, y=on_device(measured), censored=None)
 
 
 def carried(new: Data, old: Data) -> Data:
     """`new`, which starts where `old` does, with what that knows of its start and its index."""
-    fields = "input_before", "_preceding", "_state", "_disorder"
+    fields = "input_before", "_preceding", "_state", "_disorder", "doses", "name", "_covariates"
     return replaced(new, **{name: getattr(old, name) for name in fields})
 
 
@@ -237,7 +264,9 @@ def dated(data: Data, stamps: Stamps, unit: float) -> Data:
 
 def _calendar_fields(data: Data, stamps: Stamps, unit: float) -> dict[str, Any]:
     calendar, fields = stamps.calendar(), {}
-    if unit and calendar.step in (Step.MONTHS, Step.WORKDAYS):
+    if data._repeats:
+        pass  # whatever the calendar, these rows are no steps
+    elif unit and calendar.step in (Step.MONTHS, Step.WORKDAYS):
         fields = _stepping(calendar.seconds / unit)
     elif unit and data.irregular:
         # The digits that were printed are those of the seconds.
@@ -255,9 +284,11 @@ def _stepping(dt: float | None) -> dict[str, Any]:
 
 def _timing(rows: int, t: Any, dt: Any) -> dict[str, Any]:
     clock = make_clock(rows, t, dt)
-    fields = {"clock": on_device(clock), "irregular": False, "_step": None}
+    fields = {"clock": on_device(clock), "irregular": False, "_step": None, "_repeats": False}
     if clock.slots is None or is_traced(t):
         return fields
+    if not np.diff(clock.t).all():
+        return fields | _stepping(None) | {"_repeats": True}
     return fields | _stepping(spacing_before_rounding(np.asarray(clock.t)))
 
 
@@ -279,16 +310,3 @@ def _judged_again(part: Data, whole: Data, rows: slice) -> Data:
         stamps = stamps._replace(seconds=(t - t[0]) * unit)
     disorder = whole._disorder and stamps.disorder(spacing_given=False)
     return replaced(dated(part, stamps, unit), _disorder=disorder)
-
-
-def subdivided(data: Data, parts: int, interpolate: bool) -> Data:
-    """Rows without measurements that split each interval into `parts`, without `sigma`."""
-    if parts < 2 or len(data) < 2:
-        return replaced(data, deviation=None)
-    position = np.arange((len(data) - 1) * parts + 1) / parts
-    t = np.interp(position, np.arange(len(data)), data.t)
-    y = np.full((len(t), len(data.outputs)), np.nan)
-    u, row = np.asarray(data.u), position.astype(int)
-    u = u[row] + interpolate * (position - row)[:, None] * np.diff(u, axis=0, append=u[-1:])[row]
-    finer = Data(y, u, t, outputs=data.outputs, inputs=data.inputs, units=dict(data.units))
-    return carried(finer, data)

@@ -14,11 +14,14 @@ from jaxid.base.errors import InputError
 from jaxid.base.node import Node, replaced
 from jaxid.data.channels import places
 from jaxid.data.clock import Clock
+from jaxid.data.events import made_alike
 from jaxid.data.future import extend
 from jaxid.data.measurements import Data
 from jaxid.data.prediction import Prediction, RowLabels
 
 T = TypeVar("T")
+
+_FEW_SAMPLES = 8
 
 
 class Record(NamedTuple):
@@ -214,7 +217,14 @@ def picked(record: Data, ys: Sequence[int] | None, us: Sequence[int] | None) -> 
     """The record with the outputs and the inputs at these places; None stands for all."""
     outputs = record.outputs if ys is None else tuple(record.outputs[i] for i in ys)
     inputs = record.inputs if us is None else tuple(record.inputs[i] for i in us)
-    orders = {"y": ys, "deviation": ys, "u": us, "input_before": us, "_preceding": us}
+    orders = {
+        "y": ys,
+        "deviation": ys,
+        "censored": ys,
+        "u": us,
+        "input_before": us,
+        "_preceding": us,
+    }
     levels = dict(record.levels)
     return replaced(
         record,
@@ -241,17 +251,20 @@ def as_records(data: DataLike | Records, named: bool = False) -> Records:
     if isinstance(data, Records):
         return data
     dropped: dict[str, Any] = dict.fromkeys(
-        ("outputs", "units", *(() if named else ("inputs", "levels"))), ()
+        ("outputs", "units", "_covariates", *(() if named else ("inputs", "levels"))), ()
     )
     dropped |= {"_disorder": ""} if named else {}  # a regression takes its rows in any order
-    records = [replaced(record, _dates=None, **dropped) for record in shared_levels(as_list(data))]
+    records = made_alike(shared_levels(as_list(data)))
+    records = [replaced(record, _dates=None, name=None, **dropped) for record in records]
     groups: list[list[int]] = []
     latest: dict[Any, list[int]] = {}
     for index in sorted(range(len(records)), key=lambda i: -len(records[i])):
         record = records[index]
         constant_sigma = record.deviation is not None and len(record.deviation) < len(record)
         layout = jax.tree.structure(record), constant_sigma
-        if layout not in latest or 4 * len(record) < len(records[latest[layout][0]]):
+        # Subjects with a few samples each share one stack, since a solver is slow to compile.
+        rows = len(record) if record.doses is None else max(len(record), _FEW_SAMPLES)
+        if layout not in latest or 4 * rows < len(records[latest[layout][0]]):
             latest[layout] = []
             groups.append(latest[layout])
         latest[layout].append(index)
@@ -357,6 +370,7 @@ def _pad(data: Data, rows: int) -> Data:
         y=pad(data.y, np.nan),
         u=pad(data.u),
         clock=Clock(pad(t), intervals, slots),
+        censored=None if data.censored is None else pad(data.censored, 0),
         deviation=pad(data.deviation, 0) if per_row else data.deviation,
     )
 

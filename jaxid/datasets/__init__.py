@@ -17,6 +17,8 @@ _TABLES: dict[str, dict[str, Any]] = {
     "stem_cells": _COUNTS | {"units": {"dose": "Gy"}},
     "heart_rate": {"outputs": "HR", "inputs": ["ILV", "ABP"], "dt": 2 / 3, "units": _SECONDS},
     "pressure_flow": {"outputs": "flow", "inputs": "pressure", "dt": 1 / 240, "units": _MINUTES},
+    "oral_doses": {"layout": "nonmem", "units": {"time": "h", "DV": "mg/L"}},
+    "predator_prey": {"outputs": ["prey", "predators"], "time": "year", "units": {"time": "year"}},
     "population": {"outputs": "count", "time": "year", "units": {"time": "year"}},
     "step_test": {"outputs": "temperature", "inputs": "valve", "time": "time", "units": _SECONDS},
 }
@@ -28,10 +30,9 @@ def path(name: str) -> Path:
     return Path(__file__).parent / "tables" / f"{name}.csv"
 
 
-def load(name: str) -> Data:
-    """A table as `Data`.
+def load(name: str) -> Data | Any:
+    """A table as `Data`; for "oral_doses", a list with one for each subject.
 
-    "insulin", "plaques", "e_coli" and "stem_cells" were measured. "heart_rate", "pressure_flow",
-    "population" and "step_test" are simulated.
+    "insulin", "plaques", "e_coli" and "stem_cells" were measured. The others are simulated.
     """
     return read(path(name), **_TABLES[name])

@@ -34,7 +34,7 @@ def explain(fit: Estimates) -> str:
             "leaves no noise and no dynamics to estimate. Check that the right column was read."
         )
     parts = [_failure(fit, status), *_poor_inputs(fit)]
-    if status != Status.NON_FINITE_START and np.isfinite(fit.distance):
+    if status not in (Status.NON_FINITE_START, Status.SOLVER_FAILED) and np.isfinite(fit.distance):
         parts += [*_undetermined(fit, status), *_on_bounds(fit)]
         if status == Status.CONVERGED:
             parts += [_vagueness(fit), _rival(fit), _colour(fit), _decay(fit)]

@@ -30,12 +30,13 @@ def reviewed(fit: Fit, records: Records) -> Fit:
         return fit
     errors = fit.method._output_errors(fit.model, fit.estimates, records)
     poor_order, unrevealed = _poor_inputs(fit, records)
-    colour = jnp.zeros(()) if errors is None else _colour(errors)
+    colour = _colour(errors) if errors else jnp.zeros(())
     findings = Findings(*_small_sample(fit, records), colour, poor_order, _constant(records))
     covariance = jnp.where(unrevealed, jnp.nan, fit.uncertainty.covariance)
+    status = jnp.where(unrevealed, Status.INSEPARABLE.value, fit.status_code)
     return replaced(
         fit,
-        status_code=jnp.where(unrevealed, Status.INSEPARABLE.value, fit.status_code),
+        status_code=fit.model._diagnosed(fit.params, records, status),
         uncertainty=fit.uncertainty._replace(covariance=covariance),
         _findings=findings,
     )

@@ -180,6 +180,9 @@ class Wrapper(Model):
     def records(self, data: DataLike | Records) -> Records:
         return self.inner.records(data)
 
+    def _accepted(self, records: Records) -> Records:
+        return self.inner._accepted(records)
+
     def padded(self, records: Records) -> Records:
         return self.inner.padded(records)
 
@@ -243,6 +246,9 @@ class Wrapper(Model):
     @property
     def _is_output_error(self) -> bool:
         return self.inner._is_output_error and not self._replaces("loglik")
+
+    def _diagnosed(self, params: PyTree, records: Records, status: Array) -> Array:
+        return self.inner._diagnosed(self._complete(params), records, status)
 
     def _input_terms(self, records: Records) -> InputTerms | None:
         return self.inner._input_terms(records) if self._shared else None
@@ -316,6 +322,9 @@ class Wrapper(Model):
     @property
     def diffuse_states(self) -> int:
         return self.inner.diffuse_states
+
+    def _is_log_normal(self, records: Records) -> bool:
+        return self.inner._is_log_normal(records)
 
     def needs_key(self, records: Records) -> bool:
         return self.inner.needs_key(records)

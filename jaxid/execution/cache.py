@@ -12,6 +12,7 @@ import sys
 import tempfile
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import equinox
@@ -46,7 +47,8 @@ _SOURCE = _source_digest()
 @cache
 def _installation() -> str:
     versions = (module.__version__ for module in (jax, jaxlib, np, optax, equinox))
-    return repr((_SOURCE, *versions, sys.version, platform.platform(), _processor()))
+    solvers = map(metadata.version, ("diffrax", "lineax", "optimistix"))  # which are slow to import
+    return repr((_SOURCE, *versions, *solvers, sys.version, platform.platform(), _processor()))
 
 
 def _processor() -> list[str]:

@@ -14,7 +14,19 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 # The cache is keyed by the versions of these, so a name of theirs settles what it means.
-VERSIONED = ("jaxid", "jax", "jaxlib", "equinox", "numpy", "optax", "builtins", "functools")
+VERSIONED = (
+    "jaxid",
+    "jax",
+    "jaxlib",
+    "equinox",
+    "diffrax",
+    "lineax",
+    "optimistix",
+    "numpy",
+    "optax",
+    "builtins",
+    "functools",
+)
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 

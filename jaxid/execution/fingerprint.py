@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,20 @@ def _is_versioned(primitive: core.Primitive) -> bool:
     return primitive in _versioned
 
 
+# By the function that a kernel comes from, for as long as any trace holds that.
+_kernels: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def _traced_once(equation: Any) -> Any:
+    """A kernel with a user's code, such as a solver, which takes seconds to trace."""
+    function = equation.params["function"]
+    known = _kernels.setdefault(origin(function).function, {})
+    key = Describer().text(function), tuple(variable.aval for variable in equation.invars)
+    if key not in known:
+        known[key] = kernel_jaxpr(equation)
+    return known[key]
+
+
 class Fingerprint(Describer):
     """Text that two functions share only if they compute the same."""
 
@@ -65,6 +80,8 @@ class Fingerprint(Describer):
         return super().text(value)
 
     def _constant(self, value: Any) -> str:
+        if isinstance(value, jax.core.Tracer):  # lineax keeps old ones; the values are operands
+            return self.text(value.aval)
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return str(value.dtype) + self._constant(jax.random.key_data(value))
         return self.text(np.asarray(value))
@@ -98,7 +115,7 @@ class Fingerprint(Describer):
             self.operations += _IN_A_KERNEL
             by_name = Describer()
             text = by_name.text(params["function"])
-            return name + (self.text(kernel_jaxpr(equation)) if by_name.foreign else text)
+            return name + (self.text(_traced_once(equation)) if by_name.foreign else text)
         if name == "ffi_call" or not _is_versioned(equation.primitive):
             self.foreign.append(equation.primitive)
         read = [(key, value) for key, value in sorted(params.items()) if key not in _UNREAD]

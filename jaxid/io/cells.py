@@ -51,7 +51,7 @@ def marks(text: str) -> str:
 @lru_cache(4096)
 def kind(text: str) -> str:
     """One of "value", which is a number or a time, "missing" and "word"."""
-    if marks(text) or _STAMP.fullmatch(text) or text.casefold() in _TRUTH:
+    if marks(text.lstrip("<>≤≥")) or _STAMP.fullmatch(text) or text.casefold() in _TRUTH:
         return "value"
     return "missing" if text.casefold() in MISSING else "word"
 

@@ -1,5 +1,6 @@
 """From a table to `Data`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any, overload
@@ -7,12 +8,13 @@ from typing import Any, overload
 import numpy as np
 
 from jaxid.base.arrays import first_of
-from jaxid.base.errors import InputError, plural, require_choice, suggest
+from jaxid.base.errors import FitWarning, InputError, plural, require_choice, suggest
 from jaxid.data.measurements import Data, dated
-from jaxid.io import cells
+from jaxid.io import cells, nonmem
+from jaxid.io.censoring import censored_numbers
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
-from jaxid.io.sheet import Sheet, Times
+from jaxid.io.sheet import Sheet, Times, matches
 
 Column = str | int
 Columns = Column | Sequence[Column] | None
@@ -53,6 +55,8 @@ def read(
     where: Mapping[Column, Any] | None = None,
     units: Mapping[str, str] | None = None,
     input_before: float | Sequence[float] | str | None = None,
+    layout: str | None = None,
+    limit: float | None = None,
     **options: Any,
 ) -> Data | list[Data]:
     """Read text, Excel, MATLAB, NumPy or LabVIEW files, or a DataFrame, as `Data` or a list of it.
@@ -76,6 +80,10 @@ def read(
         units: For the plots, by a channel's name or "time". They replace any in the file.
         input_before: What the inputs held before each record: numbers, or "first" for its first
             row's. A list of lists has an entry for each record.
+        layout: "nonmem" for an event table, which gives a list with a record for each subject.
+            `time`, `record` and one of `outputs` then stand for TIME, ID and DV, where those have
+            other names. Otherwise `outputs` choose among the labels in DVID.
+        limit: For outputs written BQL, the limit that they are below. <0.5 names its own.
         **options:
             names: Names for all the columns, in place of any header.
             header: The number of the header's line, from 1, or False if there is none.
@@ -100,10 +108,64 @@ def read(
     labels = [*listed(record), *listed(groups), *(where or {})]
     named = [x for x in [*listed(sigma), dt] if isinstance(x, str)]
     wanted = *listed(outputs), *listed(inputs), *listed(time), *named, *labels
+    if not (limit is None or (isinstance(limit, int | float) and np.isfinite(limit))):
+        raise InputError(f"limit must be a number, not {limit!r}.")
+    if layout is not None:
+        require_choice("layout", layout, ("nonmem",))
+        others = {
+            "dt": dt,
+            "sigma": sigma,
+            "groups": listed(groups) or None,
+            "input_before": input_before,
+        }
+        if name := next((name for name, given in others.items() if given is not None), ""):
+            raise InputError(f'{name} does not apply to layout="nonmem".')
+        wanted = *listed(inputs), *listed(time), *labels
+        sheet = open_sheet(path, Options(**options, wanted=wanted or ("TIME",)), labels)
+        return _subjects(sheet, listed(outputs), inputs, time, record, where, limit, units or {})
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
-    return to_data(
-        sheet, outputs, inputs, time, dt, sigma, record, groups, where, units, input_before
+    hint = nonmem.hint(sheet)
+    try:
+        found = to_data(
+            sheet,
+            outputs,
+            inputs,
+            time,
+            dt,
+            sigma,
+            record,
+            groups,
+            where,
+            units,
+            input_before,
+            limit,
+        )
+    except InputError as error:
+        raise InputError(f"{error} {hint}") if hint else error from None
+    if hint:
+        warnings.warn(hint, FitWarning, stacklevel=2)
+    return found
+
+
+def _subjects(
+    sheet: Sheet,
+    outputs: list[Any],
+    inputs: Any,
+    time: Any,
+    record: Any,
+    where: Any,
+    limit: Any,
+    units: Any,
+) -> list[Data]:
+    filters = {sheet.one(name): values for name, values in (where or {}).items()}
+    rows = chosen_rows(sheet, range(len(sheet.names)), filters)
+    # A label in DVID is no column.
+    is_column = (
+        len(outputs) == 1 and isinstance(outputs[0], str) and bool(matches(outputs[0], sheet.names))
     )
+    named = {"TIME": time, "ID": record, "DV": outputs[0] if is_column else None}
+    chosen = [] if is_column else outputs
+    return nonmem.subjects(sheet, rows, named, chosen, _channels(sheet, inputs), limit, units)
 
 
 def to_data(
@@ -118,6 +180,7 @@ def to_data(
     where: Any,
     units: Any,
     input_before: Any = None,
+    limit: float | None = None,
 ) -> Any:
     if not listed(outputs) and not listed(inputs):
         outputs, inputs = sheet.defaults.get("outputs"), sheet.defaults.get("inputs")
@@ -140,7 +203,12 @@ def to_data(
     rows = chosen_rows(sheet, used, filters)
     gaps = _gaps(sheet, set(ys.values()), used)
 
-    y = _side_by_side([sheet.numbers(column, rows) for column in ys.values()], len(rows))
+    least = np.nan if limit is None else limit
+    measured, sides = zip(
+        *(censored_numbers(sheet, x, rows, least) for x in ys.values()), strict=True
+    )
+    y = _side_by_side(list(measured), len(rows))
+    censored = np.column_stack(sides) if any(map(np.any, sides)) else None
     u = _side_by_side([sheet.numbers(x, rows, complete=True) for x in us.values()], len(rows))
     deviations = _deviations(sheet, sds, rows, y)
     spacing = _spacing(sheet, dt)
@@ -149,7 +217,7 @@ def to_data(
 
     stamped = sheet.is_stamped(ts)
 
-    def part(own: Any, before: Any) -> Data:
+    def part(own: Any, before: Any, name: str | None = None) -> Data:
         t, unit, stamps, seconds = _times(sheet, ts, rows[own]) if ts else (None, "", None, 0)
         if stamped and (units or {}).get("time", unit) != unit:
             raise InputError(
@@ -161,7 +229,9 @@ def to_data(
         coded = {name: labels[own] for name, labels in texts.items()}
         shown = {**stated, "time": unit, **(units or {})}
         named: dict[str, Any] = {"groups": coded, "units": shown, "input_before": before}
-        data = Data(measured, applied, t, spacing, known, list(ys), list(us), **named)
+        if censored is not None:
+            named["censored"] = np.insert(censored, gaps, 0, axis=0) if gaps else censored[own]
+        data = Data(measured, applied, t, spacing, known, list(ys), list(us), **named, name=name)
         return data if stamps is None else dated(data, stamps, seconds)
 
     if not rs:
@@ -170,7 +240,7 @@ def to_data(
     for place, label in enumerate(zip(*(sheet.labels(column, rows) for column in rs), strict=True)):
         members.setdefault(label, []).append(place)
     befores = _for_each_record(input_before, len(members))
-    return list(map(part, map(np.array, members.values()), befores))
+    return list(map(part, map(np.array, members.values()), befores, map(" ".join, members)))
 
 
 def _for_each_record(before: Any, count: int) -> list[Any]:
@@ -314,7 +384,9 @@ def _deviations(
 
 def _times(sheet: Sheet, columns: Sequence[int], rows: np.ndarray) -> Times:
     found = sheet.times(columns, rows)
-    if (i := first_of(np.flatnonzero(np.diff(found.t) <= 0))) is not None:
+    # A stamp that repeats is a clock that is too coarse, and no second measurement at one time.
+    wrong = np.diff(found.t) <= 0 if sheet.is_stamped(columns) else np.diff(found.t) < 0
+    if (i := first_of(np.flatnonzero(wrong))) is not None:
         before, here = sheet.texts(columns[-1], rows[i : i + 2])
         raise InputError(
             f"{sheet.where(rows[i + 1], columns[-1])}: times must increase, but {here} follows "

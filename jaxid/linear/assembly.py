@@ -14,6 +14,7 @@ from jaxid.data.evenness import require_even
 from jaxid.data.measurements import Data
 from jaxid.data.records import Record
 from jaxid.linear.continuous import Flow, Steps, sample_flow
+from jaxid.linear.doses import dosed
 from jaxid.linear.forcing import delayed_average, delayed_value, pieces
 from jaxid.linear.kalman import System
 from jaxid.linear.matrices import Matrices, covariances, noise_covariance
@@ -85,6 +86,10 @@ def _instantaneous(matrices: Matrices, record: Record, form: Form) -> Steps:
 def _integrating(matrices: Matrices, record: Record, form: Form) -> Steps:
     """(2.2): the measurements are more states, which start each interval at 0."""
     data, (ny, n) = record.data, matrices.C.shape[-2:]
+    if data._repeats:
+        raise InputError(
+            "An integrating measurement needs an interval, but some rows share a time."
+        )
     A = join([jnp.zeros((ny + n, ny)), join([matrices.C, matrices.A], -2)], -1)
     B, W = join([matrices.D, matrices.B], -2), noise_covariance(matrices)
     signal = pieces(data.u, data.clock, form.hold)
@@ -137,6 +142,10 @@ def assemble(
     first = (x[0] if x.ndim > rank else x for x, rank in ((H, 2), (bias, 1), (W, 2)))
     A, mean, cov = (x[ny:] for x in first)
     x0, P0, diffuse = initial_state(matrices, Run(A, mean, cov[:, ny:]), form.initial)
+    if data.doses is not None:
+        push = _bias(matrices)[..., ny:, 0] + (0 if before is None else matvec(matrices.B, before))
+        gained, x0, P0, diffuse = dosed(matrices, record, x0, P0, diffuse, jnp.atleast_2d(push)[0])
+        drive += jnp.pad(gained, ((0, 0), (ny, 0)))
     if data._state is not None:
         x0 += data._state[:n] * (True if diffuse is None else jnp.all(diffuse == 0, axis=1))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,9 +18,13 @@ from jaxid.execution.sockets import Plug
 from jaxid.linear import likelihood, split_function
 from jaxid.linear.assembly import Assembled, Form, assemble
 from jaxid.linear.matrices import Matrices, conform
+from jaxid.linear.readings import readings_of, require_known_path
+from jaxid.model.distributions import Distribution, LogNormal, noise_size
+from jaxid.model.dosing import has_censored, has_doses
 from jaxid.model.first_state import Openings
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
+from jaxid.model.readings import Family, Readings, checked
 from jaxid.model.transient import Count
 from jaxid.numerics.information import Residuals
 from jaxid.numerics.small import diagonal
@@ -34,6 +39,7 @@ class LinearBase(Model):
     # A fit's choices: so many states a record are estimated, and the first input held before it.
     _estimated: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
     _held: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    error: Callable[..., Distribution] | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def continuous(self) -> bool:
@@ -43,6 +49,27 @@ class LinearBase(Model):
     @property
     def discrete(self) -> bool:
         return not self.form.continuous
+
+    @property
+    def _takes_doses(self) -> bool:
+        return self.form.continuous and self.form.measurement == "instantaneous"
+
+    def _is_by_readings(self, records: Records) -> bool:
+        """Whether the measurements need more than a Kalman filter can do."""
+        return self.error is not None or has_censored(records)
+
+    def _map_readings(
+        self, function: Callable[[Readings], Any], params: PyTree, records: Records
+    ) -> list[Any]:
+        """Apply `function` to every record's measurements around its noise-free outputs."""
+        raw, error = self.function(params), self.error and partial(self.error, params)
+        require_known_path(raw, self.form, error is not None)
+        return self.map_systems(
+            lambda a, r: function(readings_of(a, r.data, error)), params, records
+        )
+
+    def _is_log_normal(self, records: Records) -> bool:
+        return self.error is not None and family.eval_shape(self, records).kind is LogNormal
 
     def _unplugged(self) -> tuple[Self, Plug] | None:
         split = split_function.split(self.function, self.space.layout)
@@ -61,7 +88,8 @@ class LinearBase(Model):
         def of_record(record: Record) -> PyTree:
             matrices = conform(raw, *records.channels, record, records.count)
             data, delayed = record.data, matrices.delay is not None
-            before = self._input_before(data) if delayed or "steady" in self.form.initial else None
+            needed = delayed or "steady" in self.form.initial or data.doses is not None
+            before = self._input_before(data) if needed else None
             if delayed and data._state is not None and data.input_before is None:
                 before = data._state[len(data._state) - data.u.shape[1] :] + (
                     0 if before is None else before
@@ -83,6 +111,8 @@ class LinearBase(Model):
         return jnp.where(unknown, 0 if assumed is None else assumed, data._preceding)
 
     def noise_variances(self, params: PyTree, records: Records) -> PyTree:
+        if self.error is not None:
+            return noise_size(self.error(params, jnp.ones(records.channels[0])))
         raw = self.function(params)
 
         def variances(record: Record) -> list[Array]:
@@ -99,16 +129,26 @@ class LinearBase(Model):
         return raw.Q is None and raw.K is None
 
     def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
+        if self._is_by_readings(records):
+            moments = self.error is None or family.eval_shape(self, records).moments
+            return self._map_readings(Readings.residuals, params, records) if moments else []
         return self.map_systems(lambda a, _: likelihood.residuals(a.compact), params, records)
 
     def _state_size(self, records: Records, simulation: bool) -> int | None:
-        """The states, and then what any delayed inputs held before the record."""
-        size = _dimensions.eval_shape(self, records)
+        """The states, and then what any delayed inputs held before the record.
+
+        A subject's first state is part of the regimen, and nothing to adjust.
+        """
+        if self._is_by_readings(records) or (
+            has_doses(records) and self.form.initial != "estimate"
+        ):
+            return None
+        size = dimensions.eval_shape(self, records)
         return size.order + size.delayed
 
     def _estimated_states(self, records: Records, simulation: bool) -> Count:
         if self.form.initial == "estimate":
-            return _dimensions.eval_shape(self, records).order
+            return dimensions.eval_shape(self, records).order
         return 0 if self._estimated is None else self._estimated
 
     @property
@@ -117,9 +157,11 @@ class LinearBase(Model):
 
     def _openings(self, records: Records, simulation: bool) -> Openings | None:
         initial = self.form.initial
+        if self._is_by_readings(records) or has_doses(records):
+            return None
         if initial == "estimate" or ("steady" in initial and "diffuse" in initial):
             return None
-        order, delayed = astuple(_dimensions.eval_shape(self, records))
+        order, delayed = astuple(dimensions.eval_shape(self, records))
         if "steady" in initial:
             usual, other = (replaced(self, _estimated=jnp.array(count)) for count in (0, order))
             return Openings(usual, other, order * records.count)
@@ -152,8 +194,14 @@ class _Dimensions:
     delayed: int  # inputs
 
 
+@program()
+def family(model: LinearBase, records: Records) -> Family:
+    assert model.error is not None
+    return Family.of(checked("error", model.error(model.params, jnp.ones(records.channels[0]))))
+
+
 @program()  # for its cache of traces
-def _dimensions(model: LinearBase, records: Records) -> _Dimensions:
+def dimensions(model: LinearBase, records: Records) -> _Dimensions:
     raw, sizes = model.function(model.params), []
 
     def measure(record: Record) -> None:

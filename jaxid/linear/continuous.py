@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     bias: Float[Array, "... q"]
 
 
-def _sample(A: Array, B: Array, Q: Array | None, times: Array, order: int, ramp: bool) -> tuple:
+def sample_each(A: Array, B: Array, Q: Array | None, times: Array, order: int, ramp: bool) -> tuple:
     """The sampled system and its ramp response for each time, of matrices that may vary too."""
 
     def constant(A: Array, B: Array, Q: Array | None, times: Array) -> tuple[Sampled, Array | None]:
@@ -58,16 +58,16 @@ def sample_flow(flow: Flow, signal: Pieces, delay: Array | None, record: Record)
     B = flow.B if flow.bias is None else join([flow.B, flow.bias], -1)
     Q = None if flow.Q is None else symmetric(flow.Q)
     if any(matrix is not None and matrix.ndim == 3 for matrix in (flow.A, B, Q)):
-        sampled, ramps = _sample(flow.A, B, Q, clock.by_row(clock.intervals), flow.order, ramp)
+        sampled, ramps = sample_each(flow.A, B, Q, clock.by_row(clock.intervals), flow.order, ramp)
     else:
-        table = _sample(flow.A, B, Q, clock.intervals, flow.order, ramp)
+        table = sample_each(flow.A, B, Q, clock.intervals, flow.order, ramp)
         sampled, ramps = jax.tree.map(clock.by_row, table)
     whole = Unit(sampled.B[..., :nu], None if ramps is None else ramps[..., :nu])
 
     def one_input(signal: Pieces, delay: Array, whole: Unit, column: Array) -> Array:
         def after(times: Array, rows: Array) -> Unit:
             A, b = (x[rows] if x.ndim == 3 else x for x in (flow.A, column[..., None]))
-            part, ramps = _sample(A, b, None, times, flow.order, ramp)
+            part, ramps = sample_each(A, b, None, times, flow.order, ramp)
             return jax.tree.map(lambda x: x[..., 0], Unit(part.B, ramps))
 
         return delayed_drive(signal, delay, whole, after, clock, record.length)

@@ -144,7 +144,8 @@ def sample_system(
     size = jnp.abs(A if dynamics is None else dynamics)
     norm = jnp.maximum(jnp.max(jnp.sum(size, axis=0)), jnp.max(jnp.sum(size, axis=1)))
     # Measure time in units of the fastest rate, so that no power of A overflows.
-    rate = lax.stop_gradient(jnp.maximum(norm, 0.1 / jnp.nanmax(intervals)))
+    longest = jnp.nanmax(intervals)
+    rate = lax.stop_gradient(jnp.maximum(norm, 0.1 / jnp.where(longest == 0, 1, longest)))
     sampled = _sample(jax.tree.map(lambda x: x / rate, Sampled(A, B, Q)), rate * intervals)
     return sampled._replace(A=sampled.A + jnp.eye(len(A))[None])
 

@@ -37,7 +37,8 @@ def pieces(u: Float[Array, "rows nu"], clock: Clock, hold: str) -> Pieces:
     """The last row's input is held, whatever the `hold`."""
     if hold == "zero":
         return Pieces(u, None)
-    return Pieces(u, jnp.diff(u, axis=0, append=u[-1:]) / _lengths(clock)[:, None])
+    lengths = _lengths(clock)[:, None]
+    return Pieces(u, jnp.diff(u, axis=0, append=u[-1:]) / jnp.where(lengths == 0, jnp.inf, lengths))
 
 
 def _lengths(clock: Clock) -> Float[Array, " rows"]:
@@ -107,7 +108,8 @@ def delayed_drive(
 
     changes = jax.tree.map(lambda column: jnp.diff(column, prepend=0), signal)
     if signal.slope is not None:  # after its first step, an interpolated input is continuous
-        changes = changes._replace(level=jnp.where(rows == 0, changes.level, 0))
+        steps = (rows == 0) | (jnp.roll(lengths, 1) == 0)  # but where two rows share a time
+        changes = changes._replace(level=jnp.where(steps, changes.level, 0))
     arrivals = _respond(after(left, jnp.clip(lands, 0, len(t) - 1)), changes)
     standing_drive = _respond(whole_interval, _piece(signal, standing, age))
     return standing_drive + jax.ops.segment_sum(arrivals, lands, len(t))

@@ -21,7 +21,7 @@ class Matrices:
     """dx = (A x + B u) dt + dw in continuous time, or x⁺ = A x + B u + w; y = C x + D u + e.
 
     Entries are arrays, nested lists or numbers, and an absent one is zero. A matrix with one row
-    or one column may be given as a vector. Any entry but `x0`, `P0` and `delay` may be a function
+    or one column may be given as a vector. A matrix or a bias may be a function
     of time, whose value at a row holds until the next row.
 
     Attributes:
@@ -39,6 +39,8 @@ class Matrices:
         K: The innovations form: w = K e from row to row, `(n, ny)`, in place of `Q` and `S`.
         state_bias: Adds to B u, `(n,)`.
         output_bias: Adds to D u, `(ny,)`.
+        lag: How long doses take to arrive: one number, or for those into each state, `(n,)`.
+        bioavailability: Likewise, the share of a dose that arrives.
     """
 
     A: Any = None
@@ -54,6 +56,8 @@ class Matrices:
     K: Any = None
     state_bias: Any = None
     output_bias: Any = None
+    lag: Any = None
+    bioavailability: Any = None
 
 
 _AXES = {
@@ -70,8 +74,11 @@ _AXES = {
     "K": ("state", "output"),
     "state_bias": ("state",),
     "output_bias": ("output",),
+    "lag": ("state",),
+    "bioavailability": ("state",),
 }
 _START = ("x0", "P0")
+_CONSTANT = ("delay", "lag", "bioavailability")  # of which one number serves for all
 
 
 def conform(matrices: Any, ny: int, nu: int, record: Record | None, count: int = 1) -> Matrices:
@@ -94,7 +101,7 @@ def conform(matrices: Any, ny: int, nu: int, record: Record | None, count: int =
         if callable(value) and name in _START and record is not None:
             value = value(record.data.u[0])
         if callable(value):
-            if record is None or name == "delay":
+            if record is None or name in _CONSTANT:
                 raise InputError(f"{name} is a function of time, but must be constant.")
             given[name] = jax.vmap(lambda t, f=value, name=name: _array(name, f(t)))(record.data.t)
             varying.add(name)
@@ -148,7 +155,7 @@ def _reshape(name: str, array: Any, sizes: dict[str, int]) -> Any:
     as_vector = array.ndim < len(shape) and array.size == np.prod(shape) and 1 in shape
     if array.shape == shape or (array.size and as_vector) or array.shape == (*shape, 1):
         return array.reshape(shape)
-    if name == "delay" and array.shape == () and sizes["input"]:
+    if name in _CONSTANT and array.shape == () and shape[0]:
         return jnp.broadcast_to(array, shape)
     if name == "A":
         raise InputError(

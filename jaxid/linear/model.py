@@ -1,6 +1,7 @@
 """The linear stochastic state-space model."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -12,7 +13,8 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_choice, require_count, require_flag
 from jaxid.base.stored import storable
 from jaxid.data.evenness import require_even
-from jaxid.data.measurements import Data, Numbers, subdivided
+from jaxid.data.grids import subdivided
+from jaxid.data.measurements import Data, Numbers
 from jaxid.data.overloads import by_record
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import (
@@ -30,17 +32,22 @@ from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
 from jaxid.linear import likelihood
 from jaxid.linear.assembly import Assembled, Form
-from jaxid.linear.base import LinearBase
+from jaxid.linear.base import LinearBase, dimensions, family
+from jaxid.linear.kalman import System
 from jaxid.linear.matrices import Matrices, check_covariances, conform
 from jaxid.linear.prediction import predicted, random_outputs
+from jaxid.linear.readings import readings_of
 from jaxid.linear.realisation import Realisation, TimeVarying
 from jaxid.linear.root_checks import root_checks
 from jaxid.linear.start import KINDS
 from jaxid.linear.states import States, filtered, smoothed
 from jaxid.model.description import Check
+from jaxid.model.distributions import Distribution
+from jaxid.model.dosing import has_doses, require_states
 from jaxid.model.first_state import innovation_sensitivity
 from jaxid.model.interface import Method
 from jaxid.model.params import ParameterSpace
+from jaxid.model.readings import Readings, sensitivity_at
 from jaxid.model.transient import is_none
 from jaxid.numerics.information import Residuals, Sensitivity, or_impossible
 from jaxid.numerics.small import diagonal
@@ -66,9 +73,11 @@ class LinearModel(LinearBase):
             each record's own.
         measurement: "instantaneous", or "integrating" over the time from each row to the next.
         hold: Between rows, an input is held ("zero") or interpolated ("linear").
+        error: In place of `R`, for a model without process noise: a function of the parameters and
+            a row's noise-free outputs, `(ny,)`, that gives the measurements' distribution.
     """
 
-    code: ClassVar[tuple[str, ...]] = ("function",)
+    code: ClassVar[tuple[str, ...]] = ("function", "error")
     settings: ClassVar[tuple[str, ...]] = ("form",)
 
     def __init__(
@@ -79,7 +88,14 @@ class LinearModel(LinearBase):
         initial: str | Sequence[str] = "given",
         measurement: str = "instantaneous",
         hold: str = "zero",
+        *,
+        error: Callable[[PyTree, Array], Distribution] | None = None,
     ) -> None:
+        if not (error is None or callable(error)):
+            raise InputError(
+                "error is a function such as lambda p, y: jid.LogNormal(y, p['variance']), not "
+                f"{error!r}."
+            )
         if not callable(function):
             raise InputError(
                 "LinearModel takes a function from the parameters to jid.Matrices first, not "
@@ -96,7 +112,7 @@ class LinearModel(LinearBase):
         require_choice("hold", hold, ("zero", "linear"))
         if not continuous and (measurement, hold) != ("instantaneous", "zero"):
             raise InputError("Integrating measurements and a linear hold need continuous=True.")
-        self.function, self.space = function, ParameterSpace(params)
+        self.function, self.space, self.error = function, ParameterSpace(params), error
         self.form = Form(bool(continuous), initial, measurement, hold)  # type: ignore[arg-type]
 
     @property
@@ -183,12 +199,27 @@ class LinearModel(LinearBase):
         if self.discrete and type(self) is LinearModel:  # its subclasses have no such argument
             for stack in records.stacks:
                 require_even(stack.data, "A discrete-time model", gaps=True, continuous=True)
+        if has_doses(records):
+            require_states(records, dimensions.eval_shape(self, records).order)
         return records
+
+    def check_data(self, records: Records) -> None:
+        super().check_data(records)
+        if self.error is not None:
+            family.eval_shape(self, records).check(records)
+
+    @property
+    def _takes_censored(self) -> bool:
+        return type(self).loglik is LinearModel.loglik and bool(self.code)
 
     def default_method(self) -> Method:
         return MaximumLikelihood()
 
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
+        if self._is_by_readings(records):
+            return sensitivity_at(
+                lambda x: self._map_readings(Readings.terms, self.space.tree(x), records), free
+            )
         return innovation_sensitivity(self, free, records)
 
     def _expected(self, params: PyTree, records: Records, simulation: bool) -> list[Prediction]:
@@ -197,6 +228,9 @@ class LinearModel(LinearBase):
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
     ) -> list[Residuals]:
+        if self._is_by_readings(records):
+            raise InputError("An error model or censored values need jid.MaximumLikelihood.")
+
         def errors(assembled: Assembled, record: Record) -> Residuals:
             mean, cov, infinite = predicted(assembled, horizons, tuned=True)
             y = jnp.where(record.data.observed, record.data.y, 0)
@@ -275,6 +309,8 @@ def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array
 def _logliks(
     model: LinearModel, params: PyTree, records: Records
 ) -> list[Float[Array, " members"]]:
+    if model._is_by_readings(records):
+        return model._map_readings(lambda found: -jnp.sum(found.terms()[0]), params, records)
     matrices = model.function(params)
     states = model._estimated_states(records, False)
 
@@ -293,21 +329,30 @@ def _logliks(
     return terms
 
 
+def _for_states(model: LinearModel, assembled: Assembled) -> System:
+    """With an error model the path is known, and no measurement changes it."""
+    system = assembled.system
+    return system if model.error is None else system._replace(observed=system.observed & False)
+
+
 def _filter(model: LinearModel, params: PyTree, records: Records) -> list[PyTree]:
-    return model.map_systems(lambda a, _: filtered(a.system).states(), params, records)
+    return model.map_systems(lambda a, _: filtered(_for_states(model, a)).states(), params, records)
 
 
 def _smooth(model: LinearModel, params: PyTree, records: Records) -> list[PyTree]:
     given = model.form.initial == "given"
     uncertain = not given or getattr(model.function(params), "P0", 0) is not None
     return model.map_systems(
-        lambda a, _: smoothed(a.system, uncertain_start=uncertain), params, records
+        lambda a, _: smoothed(_for_states(model, a), uncertain_start=uncertain), params, records
     )
 
 
 def _predict(
     model: LinearModel, params: PyTree, records: Records, horizon: int | None
 ) -> list[PyTree]:
+    if model._is_by_readings(records):
+        return model._map_readings(Readings.prediction, params, records)
+
     def prediction(assembled: Assembled, record: Record) -> Prediction:
         assembled = _known_start(assembled, record) if horizon is None else assembled
         mean, cov, infinite = predicted(assembled, None if horizon is None else (horizon, horizon))
@@ -318,6 +363,9 @@ def _predict(
 
 def _sample(model: LinearModel, params: PyTree, records: Records, key: PRNGKeyArray) -> list[Array]:
     def draw(assembled: Assembled, record: Record) -> Array:
+        if model.error is not None:
+            found = readings_of(assembled, record.data, partial(model.error, params))
+            return found.sample(jax.random.fold_in(key, record.index))
         return random_outputs(
             _known_start(assembled, record), jax.random.fold_in(key, record.index)
         )

@@ -104,9 +104,14 @@ def _propagate(H: Array, forcing: Float[Array, "rows m"], x0: Array, length: Arr
     return _run(lax.scan, H, forcing, x0, length)
 
 
+def noise_free(assembled: Assembled) -> Float[Array, "rows ny"]:
+    system, drive = assembled
+    return _propagate(system.H, drive, system.x0, system.length)
+
+
 def random_outputs(assembled: Assembled, key: PRNGKeyArray) -> Float[Array, "rows ny"]:
     """One draw of the outputs."""
-    system, drive = assembled
+    system, drive = assembled.system, assembled.drive
     start_key, noise_key = jax.random.split(key)
     x0 = system.x0 + matvec(square_root(system.P0), jax.random.normal(start_key, system.x0.shape))
     noise = matvec(square_root(system.W), jax.random.normal(noise_key, drive.shape))

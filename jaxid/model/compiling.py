@@ -66,7 +66,7 @@ class Compiling(Shaping, Pluggable):
         """
         if self.dynamic:
             require_sequence(stack.data for stack in records.stacks)
-        model = self.shaped_for(records)
+        model = self.shaped_for(self._accepted(records))
         arrays = model.space.layout.arrays(model.arranged(params))
         return _compiled(function, tuple(options.items()), model, arrays, records, args)
 

@@ -47,4 +47,8 @@ class Description(Node):
 
     def drawing_grid(self, data: Data) -> Data:
         """The rows at which to draw a simulation of `data`, without its known noise."""
-        return replaced(data, deviation=None)
+        return replaced(data, deviation=None, censored=None)
+
+    def _is_log_normal(self, records: Records) -> bool:
+        """Whether its measurements are, so that a band is not symmetric."""
+        return False

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxid.base.node import Node
 from jaxid.data.records import Records
@@ -26,6 +26,12 @@ class Precision(Node):
     def _is_output_error(self) -> bool:
         """Whether all its noise is white, and on the outputs."""
         return False
+
+    def _diagnosed(
+        self, params: PyTree, records: Records, status: Int[Array, ""]
+    ) -> Int[Array, ""]:
+        """A fit's status, or one that names what this family can tell of its cause."""
+        return status
 
     def _input_terms(self, records: Records) -> InputTerms | None:
         """Of a black box. Structure may let a grey box do with less."""

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxid.base.errors import InputError
 from jaxid.base.node import Node, replaced
-from jaxid.data.evenness import require_sequence
+from jaxid.data.evenness import require_even, require_sequence
 from jaxid.data.records import DataLike, Records, as_list, as_records
 from jaxid.model.params import ParameterSpace
 from jaxid.numerics.tolerances import SAME_SPACING
@@ -53,7 +53,33 @@ class Shaping(Node):
         """The data, stacked as this model needs them."""
         if self.dynamic and not isinstance(data, Records):
             require_sequence(as_list(data))
-        return as_records(data)
+        return self._accepted(as_records(data))
+
+    @property
+    def _takes_doses(self) -> bool:
+        return False
+
+    @property
+    def _takes_censored(self) -> bool:
+        return False
+
+    def _accepted(self, records: Records) -> Records:
+        """Raises `InputError` for anything in them that this model would pass over in silence."""
+        name = type(self).__name__
+        for data in (stack.data for stack in records.stacks):
+            if data.doses is not None and not self._takes_doses:
+                raise InputError(
+                    f"The data have doses, which this {name} cannot take. Use jid.ODEModel, or "
+                    "jid.LinearModel in continuous time with instantaneous measurements."
+                )
+            if data.censored is not None and not self._takes_censored:
+                raise InputError(
+                    f"The data have censored values, which this {name} cannot take. Use "
+                    "jid.ODEModel, or jid.LinearModel without process noise."
+                )
+            if data._repeats and self.discrete:
+                require_even(data, "A discrete-time model", gaps=True)
+        return records
 
     def padded(self, records: Records) -> Records:
         """The records at round lengths. A static model's function sees, and may use, all rows."""

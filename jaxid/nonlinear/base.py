@@ -10,19 +10,35 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.base import limits
-from jaxid.base.arrays import first_of, is_traced
+from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_count
+from jaxid.base.node import replaced
+from jaxid.base.status import Status
+from jaxid.data.prediction import Prediction
 from jaxid.data.records import Record, Records
 from jaxid.estimate.wrapper import unwrapped
 from jaxid.execution.program import program
+from jaxid.model.distributions import LogNormal, Value, as_normal, draw, noise_size, require_support
+from jaxid.model.dosing import require_row_first, require_states
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman
-from jaxid.nonlinear.distributions import Value, draw, noise_size
 from jaxid.nonlinear.filtering import Filter
-from jaxid.nonlinear.system import Functions, Row, System, Traits, rows_of, traits
-from jaxid.numerics.information import Residuals, Sensitivity, gaussian_loglik, gaussian_sensitivity
+from jaxid.nonlinear.prediction import by_kalman
+from jaxid.nonlinear.system import Functions, Row, System, Traits, lead_of, rows_of, traits
+from jaxid.numerics.information import (
+    Residuals,
+    Sensitivity,
+    gaussian_loglik,
+    gaussian_sensitivity,
+    total,
+)
+from jaxid.numerics.taming import may_jump
 from jaxid.optimise.coordinates import Vector
+
+# Twice the steps of `rk4` may move the predictions by so many standard deviations in all. That is
+# also the most by which they can move an estimate, in its standard errors.
+_MOST_SHIFT = 1.0
 
 
 class NonlinearBase(Model):
@@ -54,19 +70,46 @@ class NonlinearBase(Model):
     def check_data(self, records: Records) -> None:
         super().check_data(records)
         known = self.traits(records)
+        require_states(records, known.nx)
+        if not known.normal_start:
+            require_row_first(records, "A first state that is not Normal")
         for stack in () if is_traced(records) else records.stacks:
             y = np.asarray(stack.data.y)
-            if known.counts and (place := first_of(np.argwhere((y < 0) | (y % 1 > 0)))) is not None:
-                raise InputError(
-                    f"A Poisson count is whole and at least 0, but row {place[-2]} (from 0) has "
-                    f"{y[tuple(place)]:g}."
-                )
+            require_support(known.family, y)
             observed = ~np.isnan(y)
             if not known.omits_channels and np.any(observed.any(axis=-1) != observed.all(axis=-1)):
                 raise InputError(
                     "Some rows miss only some outputs, which one joint log_prob cannot leave out. "
                     "Return a log_prob for each output, or mark the whole rows as missing."
                 )
+
+    @property
+    def _takes_doses(self) -> bool:
+        return True
+
+    def _is_log_normal(self, records: Records) -> bool:
+        return self.traits(records).family is LogNormal
+
+    def _diagnosed(self, params: PyTree, records: Records, status: Array) -> Array:
+        known = self.traits(records)
+        if not (known.stepped and known.moments):
+            return status
+        stuck = (status == Status.STALLED) | (status == Status.ITERATION_LIMIT)
+        finer = replaced(self, functions=self.functions._replace(refinement=2))
+        coarse, fine = (
+            model.map_systems(_one_step_ahead, params, records) for model in (self, finer)
+        )
+        shifts = [
+            jnp.where(seen & (a.var > 0), (a.mean - b.mean) ** 2 / a.var, 0)
+            for (a, seen), (b, _) in zip(coarse, fine, strict=True)
+        ]
+        status = jnp.where(total(shifts) > _MOST_SHIFT**2, Status.TOO_COARSE.value, status)
+        system, (ny, nu) = System(self.functions, params), records.channels
+        one, yes = jnp.ones(()), jnp.array(True)
+        row = Row(jnp.ones(ny), jnp.ones(ny, bool), jnp.ones(nu), one, one, None, yes, yes)
+        if may_jump(lambda x: as_normal(system.transition(x, row)).mean, jnp.zeros(known.nx)):
+            status = jnp.where(stuck, Status.DRIFT_JUMPS.value, status)
+        return status
 
     def traits(self, records: Records) -> Traits:
         """What the functions are like. Raises `InputError` if they do not suit the data."""
@@ -86,12 +129,17 @@ class NonlinearBase(Model):
         """`function(system, rows, a key of the record's own)`, arranged as by `Records.map`."""
 
         def of_record(record: Record) -> PyTree:
-            system, rows = System(self.functions, params, record.data._state), rows_of(record)
+            rows = rows_of(record, self.functions.hold)
+            system = System(self.functions, params, record.data._state, lead_of(record, rows))
             own = None if key is None else jax.random.fold_in(key, record.index)
             traits(system, rows)
             return function(system, rows, own)
 
         return records.map(of_record)
+
+
+def _one_step_ahead(system: System, rows: Row, _: None) -> tuple[Prediction, Array]:
+    return by_kalman(system, rows, 1), rows.observed
 
 
 @program()  # for its cache of traces

@@ -23,6 +23,8 @@ from jaxid.estimate.history import PathHistory
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty, assess
 from jaxid.execution.marks import engine, usual
+from jaxid.model.distributions import Normal
+from jaxid.model.dosing import require_row_first
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import linearised, surface
@@ -32,7 +34,6 @@ from jaxid.nonlinear.base import (
     require_nonlinear,
     require_particles,
 )
-from jaxid.nonlinear.distributions import Normal
 from jaxid.nonlinear.inflation import inflated_start
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
 from jaxid.nonlinear.smoothing import SMOOTHERS, Smoothed, lacks_density
@@ -143,6 +144,9 @@ class ParticleEM(Iteration, Method):
     averaging: int = 0
     m_step: Callable[[PyTree, Smoothed], PyTree] | None = None
     progress: bool | None = None
+
+    def check_data(self, model: Model, records: Records) -> None:
+        require_row_first(records, "Particle EM")
 
     def __post_init__(self) -> None:
         for name, least in {"particles": 2, "iterations": 1, "averaging": 0}.items():

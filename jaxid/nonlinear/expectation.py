@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxid.nonlinear.distributions import as_normal, fisher_coordinates, log_density
+from jaxid.model.distributions import as_normal, fisher_coordinates, log_density
 from jaxid.nonlinear.resampling import multinomial
 from jaxid.nonlinear.smoothing import Smoothed, pair_densities, pair_weights
 from jaxid.nonlinear.system import Row, System, traits

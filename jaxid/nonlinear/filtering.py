@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.model.distributions import Normal, draw
 from jaxid.nonlinear import resampling
-from jaxid.nonlinear.distributions import Normal, draw
 from jaxid.nonlinear.system import Row, System, traits
 from jaxid.numerics import random_numbers
 

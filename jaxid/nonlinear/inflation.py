@@ -4,6 +4,8 @@ With too little, the particles cannot follow the data. EM then stays on a wrong 
 raise the noise only slowly.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxid.data.records import Records
+from jaxid.model.distributions import draw, has_moments, noise_size
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear.base import NonlinearBase, particle_loglik
-from jaxid.nonlinear.distributions import draw, has_moments, noise_size
 from jaxid.nonlinear.system import rows_of
 from jaxid.optimise.coordinates import Vector
 
@@ -42,7 +44,9 @@ def _with_more_noise(
 ) -> Float[Array, "starts k"]:
     """Only parameters move that set the transition's variance, and not its mean."""
     (start, bounds), system = start_and_bounds(model), model.system_at
-    row = jax.tree.map(lambda stacked: stacked[0, 0], records.map(rows_of)[0])
+    row = jax.tree.map(
+        lambda stacked: stacked[0, 0], records.map(partial(rows_of, hold=model.functions.hold))[0]
+    )
     state = draw(system(start).initial(), key)
     transition = system(start).transition(state, row)
     if not has_moments(transition) or noise_size(transition) is None:

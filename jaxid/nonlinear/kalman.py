@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.nonlinear.distributions import Distribution, Normal, Value, as_normal
+from jaxid.model.distributions import Distribution, Normal, Value, as_normal
 from jaxid.nonlinear.system import Row, System
 from jaxid.numerics.information import Residuals, minus_loglik, whitener
 from jaxid.numerics.small import congruence, matmul, matvec, outer, square_root

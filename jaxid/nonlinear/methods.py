@@ -16,16 +16,16 @@ from jaxid.data.records import Records
 from jaxid.estimate.history import History
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
+from jaxid.model.distributions import as_normal, fisher_coordinates, log_density
 from jaxid.model.interface import Model
+from jaxid.model.readings import sensitivity_of
 from jaxid.nonlinear import kalman
 from jaxid.nonlinear.base import NonlinearBase, innovations, kalman_loglik, require_nonlinear
-from jaxid.nonlinear.distributions import as_normal, fisher_coordinates, log_density
 from jaxid.nonlinear.system import Row, System
 from jaxid.numerics.information import (
     Residuals,
     Sensitivity,
     gaussian_sensitivity,
-    independent,
     total,
 )
 from jaxid.optimise.coordinates import Vector
@@ -148,8 +148,4 @@ def _noiseless_loss(model: NonlinearBase, records: Records, free: Vector) -> Flo
 def _noiseless_sensitivity(model: NonlinearBase, records: Records, free: Vector) -> Sensitivity:
     terms = partial(_noiseless_terms, model, records)
     columns = lax.map(lambda d: jax.jvp(terms, (free,), (d,))[1], jnp.eye(len(free)))
-    parts = [
-        Sensitivity(jax.vmap(jnp.sum)(slopes), independent(roots), independent(slopes))
-        for slopes, roots in columns
-    ]
-    return jax.tree.map(lambda *summands: sum(summands), *parts)
+    return sensitivity_of(columns)

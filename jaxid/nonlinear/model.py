@@ -6,13 +6,16 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxid.base.errors import InputError, require_count
+from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.base.stored import storable
 from jaxid.data.measurements import Data, Numbers
 from jaxid.data.overloads import by_record
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, Records, as_records, extended, last_rows, with_samples
 from jaxid.estimate.fitting import require_key
+from jaxid.model.distributions import Distribution
+from jaxid.model.dosing import has_doses
+from jaxid.model.holding import HOLDS
 from jaxid.model.interface import Method
 from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman, prediction
@@ -23,7 +26,6 @@ from jaxid.nonlinear.base import (
     particle_logliks,
     require_particles,
 )
-from jaxid.nonlinear.distributions import Distribution
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.system import Functions, Row, System
 
@@ -42,6 +44,10 @@ class NonlinearModel(NonlinearBase):
             the time to the next row, for use with `jid.rk4`.
         observation: The row's outputs, `(ny,)`.
         params: Starting values: any pytree of numbers, arrays, `Param`s and Equinox modules.
+        hold: Between its rows, `jid.rk4` takes an input as held ("zero"), "linear" or "cubic".
+        lag: A function of the parameters: how long doses take to arrive. It gives one number, or
+            one for the doses into each state.
+        bioavailability: Likewise, the share of a dose that arrives.
     """
 
     code: ClassVar[tuple[str, ...]] = ("functions",)
@@ -52,15 +58,25 @@ class NonlinearModel(NonlinearBase):
         transition: Callable[..., Distribution],
         observation: Callable[..., Distribution],
         params: PyTree,
+        hold: str = "zero",
+        *,
+        lag: Callable[[PyTree], Any] | None = None,
+        bioavailability: Callable[[PyTree], Any] | None = None,
     ) -> None:
-        self.functions = Functions(initial, transition, observation)
-        for name, function in self.functions._asdict().items():
-            names = ["p"] if name == "initial" else ["p", "x", "u", "t"]
+        require_choice("hold", hold, HOLDS)
+        self.functions = Functions(initial, transition, observation, hold, lag, bioavailability)
+        optional = [name for name in ("lag", "bioavailability") if getattr(self.functions, name)]
+        for name in ("initial", "transition", "observation", *optional):
+            function = getattr(self.functions, name)
+            names = ["p", "x", "u", "t"] if name in ("transition", "observation") else ["p"]
             try:
                 interval = {"dt": 0} if name == "transition" and self.functions.timed else {}
                 inspect.signature(function).bind(*names, **interval)
             except TypeError:
-                raise InputError(f"{name} must be a function of ({', '.join(names)}).") from None
+                more = " For the interval, add one named dt." if name == "transition" else ""
+                raise InputError(
+                    f"{name} must be a function of ({', '.join(names)}).{more}"
+                ) from None
         self.space = ParameterSpace(params)
 
     def loglik(
@@ -146,7 +162,7 @@ class NonlinearModel(NonlinearBase):
 
     def _state_size(self, records: Records, simulation: bool) -> int | None:
         known = self.traits(records)
-        return known.nx if known.normal_start and known.moments else None
+        return known.nx if known.normal_start and known.moments and not has_doses(records) else None
 
     @property
     def _is_linear_in_state(self) -> bool:

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.data.prediction import Prediction
+from jaxid.model.distributions import as_normal, draw, has_moments
 from jaxid.nonlinear import filtering, kalman
-from jaxid.nonlinear.distributions import as_normal, draw, has_moments
 from jaxid.nonlinear.system import Row, System, traits
 from jaxid.numerics.small import diagonal
 from jaxid.numerics.trees import choose

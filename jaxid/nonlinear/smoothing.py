@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxid.nonlinear.distributions import as_normal
+from jaxid.model.distributions import as_normal
 from jaxid.nonlinear.filtering import (
     Cloud,
     Filter,

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,17 +12,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid.base.errors import InputError, plural
+from jaxid.base.node import replaced
 from jaxid.base.stored import storable
+from jaxid.data.doses import Doses
 from jaxid.data.records import Record
-from jaxid.nonlinear.distributions import (
+from jaxid.model.distributions import (
     Distribution,
     Normal,
-    Poisson,
     Value,
+    as_normal,
     draw,
     has_moments,
     log_density,
 )
+from jaxid.model.dosing import absorbed, first_row_after
+from jaxid.model.holding import Bends, bends
+from jaxid.model.readings import Measured, checked, with_known_noise
+from jaxid.nonlinear.integration import Arrivals, Interval, crossing
+from jaxid.numerics.small import congruence
+from jaxid.numerics.taming import tamed
 
 
 class Row(NamedTuple):
@@ -35,17 +44,40 @@ class Row(NamedTuple):
     variance: Float[Array, "*rows ny"] | None  # sigma²
     first: Bool[Array, "*rows"]
     moves: Bool[Array, "*rows"]  # whether the record has a next row
+    bend: Bends | None = None  # of an input that is not held
+    doses: Doses | None = None  # all the record's, with `_ahead` as whether each is due here
+    lasts: Bool[Array, "*rows"] | None = None  # whether time passes, if rows can share one
 
 
-def rows_of(record: Record) -> Row:
+def rows_of(record: Record, hold: str = "zero") -> Row:
     data, index = record.data, jnp.arange(len(record.data))
-    # A density may have no gradient at an arbitrary value, even if it is then ignored.
-    usual = jnp.max(data.y, axis=0, where=data.observed, initial=-jnp.inf, keepdims=True)
-    y = jnp.where(data.observed, data.y, jnp.where(jnp.isfinite(usual), usual, 1))
+    y, observed, _, variance = Measured.of(data)
     dt = jnp.broadcast_to(data.clock.by_row(data.clock.intervals), index.shape)
-    variance = None if data.sigma is None else jnp.nan_to_num(data.sigma) ** 2
     first, moves = index == 0, index < record.length - 1
-    return Row(y, data.observed, data.u, data.t, dt, variance, first, moves)
+    bend = None if hold == "zero" else bends(record, hold)
+    doses = None if data.doses is None else jax.vmap(partial(_doses_before, record))(index + 1)
+    lasts = dt > 0 if data._repeats or doses is not None else None
+    return Row(y, observed, data.u, data.t, dt, variance, first, moves, bend, doses, lasts)
+
+
+def lead_of(record: Record, rows: Row) -> Row | None:
+    """The way from the first dose to the first row, which may take no time."""
+    data, row = record.data, jax.tree.map(lambda leaf: leaf[0], rows)
+    if data.doses is None:
+        return None
+    start = jnp.minimum(data.t[0], jnp.min(data.doses.t))
+    u = 0 * row.u if data.input_before is None else data.input_before
+    bend, dt = None if row.bend is None else 0 * row.bend, data.t[0] - start
+    return row._replace(
+        u=u, t=start, dt=dt, bend=bend, doses=_doses_before(record, 0), lasts=dt > 0
+    )
+
+
+def _doses_before(record: Record, row: Array | int) -> Doses:
+    doses = record.data.doses
+    assert doses is not None
+    due = first_row_after(record, doses.t, doses._ahead) == row
+    return replaced(doses, _ahead=due.astype(int))
 
 
 @storable
@@ -55,6 +87,10 @@ class Functions(NamedTuple):
     initial: Callable[..., Distribution]
     transition: Callable[..., Distribution]
     observation: Callable[..., Distribution]
+    hold: str = "zero"
+    lag: Callable[[PyTree], Any] | None = None
+    bioavailability: Callable[[PyTree], Any] | None = None
+    refinement: int = 1  # `rk4` takes so many times the steps that it is asked for
 
     @property
     def timed(self) -> bool:
@@ -68,29 +104,69 @@ class System(eqx.Module):
     functions: Functions = eqx.field(static=True)
     params: PyTree
     shift: Value | None = None  # of a normal first state
+    lead: Row | None = None
 
     def initial(self) -> Distribution:
-        found = _checked("initial", self.functions.initial(self.params))
+        found = checked("initial", self.functions.initial(self.params))
+        if self.lead is not None and isinstance(found, Normal):
+            found = self._carried(found, self.lead)
         if self.shift is None:
             return found
         assert isinstance(found, Normal)
         return eqx.tree_at(lambda normal: normal.mean, found, found.mean + self.shift)
 
+    def _carried(self, start: Normal, lead: Row) -> Normal:
+        """To the first row. It is exact for a known start, and otherwise linearised."""
+
+        def mean(x: Value) -> tuple[Value, Normal]:
+            step = as_normal(self.transition(x, lead))
+            return step.mean, step
+
+        slope, step = jax.jacfwd(mean, has_aux=True)(start.mean)
+        return Normal(step.mean, cov=congruence(slope, start.cov) + step.cov)
+
     def transition(self, x: Value, row: Row) -> Distribution:
-        interval = {"dt": row.dt} if self.functions.timed else {}
-        found = self.functions.transition(self.params, x, row.u, row.t, **interval)
-        return _checked("transition", found)
+        found = self.crossed(x, row)[0]
+        if row.lasts is None or not isinstance(found, Normal):
+            return found
+        # Two measurements at one time are of one state.
+        mean = found.mean if row.doses is not None else jnp.where(row.lasts, found.mean, x)
+        return eqx.tree_at(lambda d: (d.mean, d.spread), found, (mean, row.lasts * found.spread))
+
+    def crossed(self, x: Value, row: Row) -> tuple[Distribution, int]:
+        """The user's transition, and how often it called `rk4`."""
+        functions = self.functions
+        arrivals = None if row.doses is None else self._arrivals(row, row.doses, len(x))
+        interval = Interval(row.u, row.t, row.bend, arrivals, functions.refinement)
+        timed = {"dt": row.dt} if functions.timed else {}
+
+        def step() -> Distribution:
+            interval.calls = 0
+            return functions.transition(self.params, x, row.u, row.t, **timed)
+
+        with crossing(interval):
+            found = checked("transition", tamed(step))
+        if (arrivals is not None and interval.calls != 1) or (
+            row.bend is not None and not interval.calls
+        ):
+            raise InputError(
+                "Doses and a hold act inside jid.rk4, so the transition must take dt and call that "
+                "once, for the whole interval. Or use jid.ODEModel."
+            )
+        return found, interval.calls
+
+    def _arrivals(self, row: Row, doses: Doses, n: int) -> Arrivals:
+        lag, share = (
+            f and f(self.params) for f in (self.functions.lag, self.functions.bioavailability)
+        )
+        target, delay, amount = absorbed(doses, n, lag, share)
+        start = doses.t + delay - row.t
+        due = jnp.where(delay == 0, doses._ahead > 0, (start >= 0) & (start < row.dt))
+        return Arrivals(start, doses.duration, amount[:, None] * target, due)
 
     def observation(self, x: Value, row: Row) -> Distribution:
-        found = _checked("observation", self.functions.observation(self.params, x, row.u, row.t))
-        if row.variance is None:
-            return found
-        if not isinstance(found, Normal):
-            raise InputError(
-                f"The data have a sigma, which adds to a Normal, but observation returns a "
-                f"{type(found).__name__}. Leave sigma out."
-            )
-        return found.widened(row.variance)
+        found = tamed(lambda: self.functions.observation(self.params, x, row.u, row.t))
+        return with_known_noise(checked("observation", found), row.variance)
 
     def log_observation(self, x: Value, row: Row) -> Float[Array, ""]:
         return log_density(self.observation(x, row), row.y, row.observed)
@@ -110,8 +186,9 @@ class Traits:
     gaussian: bool  # all three distributions are normal
     additive: bool  # and the measurement noise does not depend on the state
     moments: bool  # all three have a mean and a variance
-    counts: bool  # the observation is Poisson
+    family: type  # of the observation
     omits_channels: bool  # the observation has a density when only some outputs are missing
+    stepped: bool  # the transition calls `rk4`
 
 
 def traits(system: System, rows: Row) -> Traits:
@@ -131,9 +208,9 @@ def traits(system: System, rows: Row) -> Traits:
         moments = all(map(has_moments, (start, step, reading)))
         separate = type(reading).__module__ == Normal.__module__
         separate = separate or jnp.size(reading.log_prob(row.y)) == len(row.y)
-        normal, counts = isinstance(step, Normal), isinstance(reading, Poisson)
-        kinds = isinstance(start, Normal), normal, gaussian, additive, moments, counts, separate
-        found.append(Traits(len(x), *kinds))
+        normal, stepped = isinstance(step, Normal), system.crossed(x, row)[1] > 0
+        kinds = isinstance(start, Normal), normal, gaussian, additive, moments
+        found.append(Traits(len(x), *kinds, type(reading), separate, stepped))
 
     jax.eval_shape(probe, rows)
     return found[0]
@@ -152,12 +229,3 @@ def _require_size(name: str, sample: Array, size: int, noun: str, source: str) -
         raise InputError(
             f"{name} describes values of shape {sample.shape}, but {source} {plural(size, noun)}."
         )
-
-
-def _checked(name: str, found: Any) -> Distribution:
-    if not (hasattr(found, "sample") and hasattr(found, "log_prob")):
-        raise InputError(
-            f"{name} must return a distribution, such as jid.Normal(mean, var=...) or an object "
-            "with sample(key) and log_prob(value), but returns a bare value."
-        )
-    return found

@@ -24,8 +24,8 @@ from jaxtyping import Array, PyTree
 
 from jaxid.numerics.lockstep import lockstep
 
-# XLA hands larger sums to a library.
-LARGEST_REDUCTION = 4095
+# XLA hands larger sums and products to a library.
+LARGEST_REDUCTION, _LARGEST_DOT = 4095, 512
 
 # From JAX 0.12 on, XLA finds such loops by itself.
 _NEEDS_HINT = jax.__version_info__[:2] == (0, 10)
@@ -37,7 +37,9 @@ _INLINE = frozenset(
     "exp2 floor ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow "
     "reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 reshape rev "
     "round rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub "
-    "transpose unstack while clamp".split()
+    "transpose unstack while clamp sin cos tanh logistic log1p expm1 custom_jvp_call "
+    "custom_vjp_call nonbatchable unvmap_all unvmap_any unvmap_max select_if_vmap maybe_set "
+    "nondifferentiable nondifferentiable_backward nextafter".split()
 )
 
 _Flat = Callable[..., list[Array]]
@@ -244,8 +246,16 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _is_inline(equation: Any) -> bool:
-    name = equation.primitive.name
+    # Equinox's `vprim` is a batch of another primitive.
+    name = equation.params.get("prim", equation.primitive).name
     too_large = name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION
+    if (
+        name == "dot_general"
+    ):  # small ones too are written out, as a solver's sums of its stages are
+        batched = equation.params["dimension_numbers"][1][0]
+        return not batched and all(v.aval.size <= _LARGEST_DOT for v in equation.invars)
+    if name == "scatter":  # XLA turns one with a single place into an update
+        return equation.invars[1].aval.ndim == 1
     return name in _INLINE and not too_large
 
 

@@ -22,6 +22,7 @@ from jaxid.nonlinear.particles import particle_filter
 from jaxid.polynomial.recursive import Tracked
 from jaxid.report import dynamics, optimum, particles, polynomials, series, signals
 from jaxid.report.page import Section
+from jaxid.signals.exposure import exposure
 from jaxid.signals.recipe import Preparation
 from jaxid.signals.validation import Validation
 
@@ -46,7 +47,9 @@ def parameters(fit: Fit, summary: Table) -> Section:
     return Section("Parameters", "Estimates with standard errors and 95% intervals.", [table])
 
 
-def sections(fit: Fit, records: list[Data], summary: Table, initial: str = "auto") -> list[Section]:
+def sections(
+    fit: Fit, records: list[Data], summary: Table, initial: str = "auto", log: bool = False
+) -> list[Section]:
     """The parameter table, the model against the data, and the residuals."""
     parts = [parameters(fit, summary)]
     if not np.isfinite(fit.loglik):
@@ -70,7 +73,11 @@ def sections(fit: Fit, records: list[Data], summary: Table, initial: str = "auto
         text += " Bars show each measurement's own 95% range."
     if len(records) > series.MOST_RECORDS:
         text += f" The first {series.MOST_RECORDS} of {len(records)} records are drawn."
-    parts.append(Section("Model and data", text, [series.fit(fit, records, initial=initial)]))
+    parts.append(
+        Section("Model and data", text, [series.fit(fit, records, initial=initial, log=log)])
+    )
+    if fit.ok and (dosed := next((r for r in records if r.doses is not None), None)) is not None:
+        parts.append(_exposure(fit, dosed))
 
     pairs = zip(fit.simulate(simulated.records), fit.predict(predicted.records), strict=True)
     if not all(_coincide(*pair) for pair in pairs):
@@ -93,6 +100,25 @@ def sections(fit: Fit, records: list[Data], summary: Table, initial: str = "auto
         text = f"The filtered states of the first record, with 1,000 particles. {filtered.message}"
         parts.append(Section("States", text, [particles.particles(filtered, records[0])]))
     return parts
+
+
+def _exposure(fit: Fit, record: Data) -> Section:
+    assert record.doses is not None
+    rows, lasts = [], np.asarray(record.t)[-1] > np.min(np.asarray(record.doses.t))
+    for output in fit.outputs if lasts else ():
+        found = exposure(fit, record, output)
+        lower, upper = found.confint()
+        for name, value in found.value.items():
+            figures = value, found.stderr[name], lower[name], upper[name]
+            rows.append([f"{name} of {output}", *map(float, figures)])
+    whose = f"of record {record.name}" if record.name else "of the first record"
+    text = (
+        f"The noise-free curve for the doses {whose}, up to its last row. The half-life is from "
+        "the slope there."
+    )
+    return Section(
+        "Exposure", text, [Table(["quantity", "estimate", "stderr", "2.5%", "97.5%"], rows)]
+    )
 
 
 def _coincide(simulation: Prediction, prediction: Prediction) -> bool:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxid.base.errors import plural
 from jaxid.base.node import replaced
+from jaxid.data.events import exact_values
 from jaxid.data.measurements import Data
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, as_records
@@ -21,6 +22,7 @@ from jaxid.report.style import (
     BLUE,
     GREY,
     INK,
+    ORANGE,
     Z95,
     band,
     label,
@@ -34,24 +36,34 @@ from jaxid.report.style import (
 
 MOST_RECORDS = 12
 
+_SOLVED = 1e-6  # the share of its peak by which a solver may take a positive quantity below 0
+
 # With more rows than this, the parameters' share of a band is too small to see.
 _FEW_ROWS = 2000
 _MOST_WORK = 10**6  # rows simulated for that share
 
 
 def fit(
-    fit: Fit, data: DataLike, horizon: int | None = None, *, initial: str = "auto", ax: Any = None
+    fit: Fit,
+    data: DataLike,
+    horizon: int | None = None,
+    *,
+    initial: str = "auto",
+    log: bool = False,
+    ax: Any = None,
 ) -> Figure:
     """The data against the model, with a 95% band.
 
     The band covers the model's noise and, on short records, the uncertainty of its parameters.
-    A known `sigma` is drawn as 95% error bars on the data instead.
+    A known `sigma` is drawn as 95% error bars on the data instead. A triangle marks a censored
+    value at its limit, and a tick on the time axis marks a dose.
 
     Args:
         fit: A fitted model.
         data: One record or a list, of which the first twelve are drawn.
         horizon: Predict this many rows ahead. By default, simulate from the inputs alone.
         initial: Where the model starts, as for `jid.validate`.
+        log: Whether the outputs' axis is logarithmic.
         ax: Axes to draw on, one for each record and output.
     """
     if not fit.model.dynamic:
@@ -67,13 +79,23 @@ def fit(
         name += ", from an estimated initial state"
 
     figure, axes = _panels(records, ax)
+    skewed = fit.model._is_log_normal(as_records(fit._matched(records[0])))
     for panel, index, channel in _each_panel(records, axes):
         t, curve = time_axis(panel, records[index], grids[index].t), curves[index]
         margin = Z95 * np.sqrt(np.asarray(curve.var)[:, channel])
         mean = np.where(np.isinf(margin), np.nan, np.asarray(curve.mean)[:, channel])
         rows = thinned(mean)
         _draw_measurements(panel, records[index], channel, bars=horizon is None)
-        band(panel, t[rows], mean[rows], (mean - margin)[rows], (mean + margin)[rows], name)
+        lower, upper = mean - margin, mean + margin
+        if skewed:
+            mean, lower, upper = _log_normal_band(mean, margin / Z95)
+        y = np.asarray(records[index].y)[:, channel]
+        if (y >= 0).any() and not (y < 0).any() and not (mean < -_SOLVED * np.nanmax(y)).any():
+            lower = np.maximum(lower, 0)
+        band(panel, t[rows], mean[rows], lower[rows], upper[rows], name)
+        if log:
+            _logarithmic(panel, y)
+        _draw_doses(panel, records[index])
     legend(figure, axes)
     return figure
 
@@ -87,7 +109,7 @@ def residuals(fit: Fit, data: DataLike, *, initial: str = "auto", ax: Any = None
     figure, axes = _panels(records, ax, height=2.0)
     for panel, index, channel in _each_panel(records, axes):
         record, prediction = records[index], predictions[index]
-        error = np.asarray(record.y) - np.asarray(prediction.mean)
+        error = np.asarray(exact_values(record)) - np.asarray(prediction.mean)
         spread = np.sqrt(np.asarray(prediction.var))
         error = (error / np.where((spread > 0) & (spread < np.inf), spread, np.nan))[:, channel]
         rows = thinned(error)
@@ -112,7 +134,7 @@ def _each_panel(records: Sequence[Data], axes: Sequence[Axes]) -> Iterator[tuple
     for place, panel in enumerate(axes):
         index, channel = divmod(place, len(outputs))
         names = time_label(records[index]), named(records[0], outputs[channel])
-        label(panel, *names, f"record {index + 1}" if len(records) > 1 else "")
+        label(panel, *names, records[index].name or (f"record {index + 1}" if records[1:] else ""))
         yield panel, index, channel
 
 
@@ -121,13 +143,43 @@ def _dot(rows: np.ndarray) -> float:
 
 
 def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> None:
-    y = np.asarray(record.y)[:, channel]
+    y = np.asarray(exact_values(record))[:, channel]
+    for side, marker in () if record.censored is None else ((1, "v"), (-1, "^")):
+        beyond = np.asarray(record.censored)[:, channel] == side
+        limits = np.asarray(record.y)[beyond, channel]
+        panel.plot(time_axis(panel, record)[beyond], limits, marker, color=INK, fillstyle="none")
     rows = thinned(y)
     t, y = time_axis(panel, record)[rows], y[rows]
     panel.plot(t, y, ".", color=INK, markersize=_dot(rows), label="measured")
     if bars and record.sigma is not None:
         margin = Z95 * np.asarray(record.sigma)[rows, channel]
         panel.vlines(t, y - margin, y + margin, color=INK, linewidth=0.8, alpha=_dot(rows) / 8)
+
+
+def _log_normal_band(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The median and the 95% range of the log-normal values with these moments."""
+    variance = np.log1p((spread / np.where(mean > 0, mean, 1)) ** 2)
+    median, factor = mean * np.exp(-variance / 2), np.exp(Z95 * np.sqrt(variance))
+    return median, median / factor, median * factor
+
+
+def _logarithmic(panel: Axes, y: np.ndarray) -> None:
+    """A curve that starts from 0 would otherwise stretch the axis over many decades."""
+    if (y > 0).any():
+        top = 1.3 * max(panel.get_ylim()[1], np.nanmax(y))
+        panel.set_ylim(np.min(y[y > 0]) / 3, top)
+        panel.set_yscale("log")
+        panel.yaxis.set_major_formatter("{x:g}")
+        if top > 10 * panel.get_ylim()[0]:
+            panel.tick_params(axis="y", which="minor", labelleft=False)
+
+
+def _draw_doses(panel: Axes, record: Data) -> None:
+    if record.doses is not None:
+        t = np.asarray(record.doses.t)
+        t = time_axis(panel, record, t[t <= np.asarray(record.t)[-1]])
+        along = panel.get_xaxis_transform()
+        panel.plot(t, np.full(len(t), 0.03), "|", color=ORANGE, transform=along, label="dose")
 
 
 def _simulation(fit: Fit, grids: list[Data], records: list[Data], initial: str) -> list[Prediction]:

@@ -60,6 +60,8 @@ class Preparation(Summarised):
     def _finish(self, data: Data, earlier: float) -> Data:
         """`earlier` is the time of the row before the first."""
         data, first = self._matched(data), max(self.difference)
+        if first or self.intercept.any() or self.slope.any():
+            _require_plain(data, "Differencing or removing a level")
         if first:
             require_even(data, "Differencing", gaps=True)
         if first and (data.sigma is not None or len(data) <= first):
@@ -115,7 +117,15 @@ def _differenced(data: Data, outputs: int, inputs: int) -> Data:
     return replaced(rest, **on_device(changes))
 
 
+def _require_plain(data: Data, step: str) -> None:
+    if data.doses is not None or data.censored is not None:
+        raise InputError(f"{step} does not suit doses or censored values. Fit the record as it is.")
+
+
 def _resampled(data: Data, dt: float, hold: str) -> Data:
+    _require_plain(data, "Resampling")
+    if data._repeats:
+        raise InputError("Rows that share a time cannot be resampled. Average them first.")
     if data.sigma is not None:
         raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
     t, y, u = (np.asarray(array) for array in (data.t, data.y, data.u))
@@ -123,7 +133,8 @@ def _resampled(data: Data, dt: float, hold: str) -> Data:
     columns += [preparation.resample(t, x, dt, hold=hold) for x in u.T]
     y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
     even, grid = Data(y, u, dt=dt), np.asarray(columns[0][0])
-    kept = "outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"
+    kept = ["outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"]
+    kept += ["name", "_covariates"]
     clock = even.clock._replace(t=jnp.asarray(grid))
     even = replaced(even, clock=clock, **{name: getattr(data, name) for name in kept})
     if data._dates is None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxid.base.arrays import array_module, is_traced
 from jaxid.base.errors import InputError, plural, require_count
 from jaxid.base.table import Summarised, Table
+from jaxid.data.events import exact_values
 from jaxid.data.measurements import Data
 from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, as_list, as_records
@@ -117,7 +118,7 @@ def validate(
 
 def _fit_percent(records: list[Data], predictions: list[Prediction]) -> np.ndarray:
     """100 (1 − ‖y − ŷ‖ / ‖y − ȳ‖), over the values that are both measured and predictable."""
-    y = np.vstack([record.y for record in records])
+    y = np.vstack(list(map(exact_values, records)))
     mean, var = (np.vstack([getattr(p, part) for p in predictions]) for part in ("mean", "var"))
     found = []
     usable = ~np.isnan(y) & ~np.isinf(var)
@@ -154,7 +155,7 @@ def _residuals(fit: Fit, params: PyTree, records: list[Data], gap: int) -> Array
     predictions = fit.model.predict(params, records, **options)
     for record, prediction in zip(records, predictions, strict=True):
         xp = array_module(prediction)
-        y, mean, var = map(xp.asarray, (record.y, prediction.mean, prediction.var))
+        y, mean, var = map(xp.asarray, (exact_values(record), prediction.mean, prediction.var))
         known = ~xp.isnan(y) & xp.isfinite(var)
         error = xp.where(known, y - mean, 0) / xp.sqrt(xp.where(known & (var > 0), var, 1))
         parts.append(xp.where(known, error, np.nan))

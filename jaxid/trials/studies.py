@@ -156,15 +156,18 @@ def fit_each(
         parts.append(engine.map(function, rows, identity, members, f"group-{place}"))
     order = np.argsort(np.concatenate(records.members))
     fits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-    return Study(fits, truth)
+    names = [record.name for record in as_list(data)]
+    listed = tuple(name or str(number) for number, name in enumerate(names))
+    return Study(fits, truth, _names=listed if any(names) else None)
 
 
 def _records_digest(records: Records) -> str:
     """Checkpoints hold this, so it lists its arrays: a new field of `Data` must not change it."""
-    arrays = []
+    arrays: list[Any] = []
     for data, length, index in records.stacks:
         clock = data.clock.t, data.clock.intervals, data.clock.slots
         arrays.append((data.y, data.u, clock, data.deviation, length, index, data.input_before))
+        arrays.append((data.doses, data.censored))
     return digest(arrays)
 
 

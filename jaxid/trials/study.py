@@ -35,6 +35,7 @@ class Study(Summarised):
     truth: PyTree = None
     # Of trials from a checkpoint, which may have gaps.
     _numbers: np.ndarray | None = field(default=None, kw_only=True)
+    _names: tuple[str, ...] | None = field(default=None, kw_only=True)  # of `fit_each`'s records
 
     @property
     def n(self) -> int:
@@ -88,7 +89,10 @@ class Study(Summarised):
         return found
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each trial, failed ones included: values, standard errors and `status`."""
+        """A row for each trial, failed ones included: values, standard errors and `status`.
+
+        Fits of named records go by those names.
+        """
         import pandas as pd
 
         columns = {}
@@ -97,6 +101,8 @@ class Study(Summarised):
             if quantity.stderr is not None:
                 columns[f"{name} stderr"] = quantity.stderr
         frame = pd.DataFrame(columns, self._numbers).rename_axis("trial")
+        if self._names is not None:
+            frame.index = pd.Index(self._names, name="record")
         frame.insert(len(columns), "status", self.status, allow_duplicates=True)
         return frame
 

@@ -60,6 +60,12 @@ EXPECTED = {
         near(r["params"][name], truth)
         for name, truth in {"gain": 2, "time_constant": 40, "dead_time": 12.5}.items()
     ),
+    "pharmacokinetics": lambda r: all(
+        near(r["params"][name], truth) for name, truth in {"ka": 1.5, "CL": 3, "V": 25}.items()
+    ),
+    "predator_prey": lambda r: all(
+        near(r["params"][name], truth) for name, truth in {"growth": 0.55, "death": 0.8}.items()
+    ),
     "selection": lambda r: r["selection"]["lags"] == [[-1, 0, 3], [1, 2]],
     "particle_em": lambda r: all(
         near(r["params"][name], truth)

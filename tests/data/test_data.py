@@ -45,7 +45,7 @@ def test_data_can_be_built_under_vmap():
         ({"u": [1, 2]}, "u has 2 rows but y has 3"),
         ({"u": [1, np.nan, 3], "inputs": "flow"}, "Input 'flow' is NaN at row 1"),
         ({"t": [0, 2, 1]}, "row 2 .* has t = 1 after 2"),
-        ({"t": [0, 1, 1]}, "row 2"),
+        ({"t": [0, 1, 0.5]}, "row 2"),
         ({"t": [0, np.nan, 1]}, "t is nan at row 1"),
         ({"t": [0, 1]}, "y has 3 rows"),
         ({"t": [0, 1, 2], "dt": 1}, "not both"),

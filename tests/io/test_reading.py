@@ -89,7 +89,6 @@ def read(tmp_path, text, *columns, **options):
         ("y\n1\n\n3\n", "line 3, is blank", {"blank": "missing"}, [1, np.nan, 3]),
         ("y\n1\n\n3\n", "blank=", {"blank": "skip"}, [1, 3]),
         ("x;y;v\n0;1,234;1.2\n1;2,345;1.2\n", "decimal=", {"decimal": ","}, [1.234, 2.345]),
-        ("x,y\n<1,<2\n1,2\n2,3\n", "line 2", {"missing": ["<1", "<2"]}, [np.nan, 2, 3]),
         ("x,y\n1,2\n2,3\nERR,ERR\n", "line 4", {"missing": "ERR"}, [2, 3, np.nan]),
         ("y\n1\n2\n-Inf\n", "line 4", {"missing": "-inf"}, [1, 2, np.nan]),
         ("id,y\n#A,1\nB,2\nC,3\n", "comments=", {"comments": False}, [1, 2, 3]),
@@ -273,6 +272,7 @@ def test_files_as_instruments_saved_them(reference, name, columns, rows, first, 
     assert inspect_file(reference / name, {}, 1)[1].cell(columns[0], "rows") == rows
 
 
+@pytest.mark.filterwarnings("ignore:This looks like an event table")
 def test_every_other_reference_file(reference):
     for path in [*reference.glob("*.csv"), reference / "cell_survival.txt"]:
         header = None if path.name == "heater_step.csv" else 0

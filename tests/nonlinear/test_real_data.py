@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxid as jid
-from experiments import epidemic, tanks, volatility
+from experiments import epidemic, volatility
 
 pytestmark = pytest.mark.slow
 
@@ -28,15 +28,6 @@ def test_stochastic_volatility(reference):
     assert fit.ok and abs(exact + 918.65) < 0.3
     assert abs(fit.loglik - exact) < 4 * fit.loglik_error
     np.testing.assert_allclose(fit.errors, [0.069, 0.0123, 0.037], rtol=0.3)
-
-
-def test_cascaded_tanks(reference):
-    path = reference / "cascaded_tanks.csv"
-    fit = jid.fit(tanks.model, jid.read(path, "yEst", "uEst", dt=4), jid.OutputError())
-    new = jid.read(path, "yVal", "uVal", dt=4)
-    error = np.sqrt(np.mean((fit.simulate(new).mean - new.y) ** 2))
-    print(fit, error)
-    assert error <= 0.25
 
 
 def test_an_epidemic_from_a_config(reference, root, run, tmp_path):

@@ -1,13 +1,14 @@
 """jaxid, through its public calls. Fits include making the Data."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import grey_box_matrices
+from problems import grey_box_matrices, lotka_volterra
 from worker import Entry
 
 import jaxid as jid
@@ -53,6 +54,18 @@ def grey_box(y, start):
         return waiting(lambda: jid.fit(model, jid.Data(y)))
 
     return Entry(fitting(1), lambda fit: np.abs(fit.estimates), 1, fitting(2), LONG_LOOP)
+
+
+def ode(y, t, start, starts):
+    model = jid.ODEModel(
+        lambda p, x, u, t: lotka_volterra(p, x),
+        lambda p, x, u, t: jid.Normal(x, var=p[6]),
+        jid.Param(np.append(start, 10), lower=0),
+        lambda p: p[4:6],
+    )
+    method = replace(model.default_method(), starts=starts)
+    run = waiting(lambda: jid.fit(model, jid.Data(y, t=t), method))
+    return Entry(run, lambda fit: fit.estimates[:6], settling=LONG_LOOP)
 
 
 def regression(y, dose, exposure, fits):

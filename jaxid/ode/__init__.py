@@ -1,0 +1,1 @@
+"""Ordinary differential equations, solved with error control."""
