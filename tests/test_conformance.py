@@ -46,8 +46,15 @@ relaxation = Case(
     {"rate": 0.5, "level": 20.0, "variance": 4.0},
     jid.Data(np.zeros(ROWS), t=T),
 )
+ode = jid.ODEModel(
+    lambda p, x, u, t: p["gain"] * u - p["rate"] * jnp.tanh(x),
+    lambda p, x, u, t: jid.Normal(x, var=p["noise"]),
+    {"rate": POSITIVE, "gain": 1.0, "noise": POSITIVE},
+    [0.0],
+)
 CASES = {
     "linear": linear,
+    "ode": Case(ode, {"rate": 1.5, "gain": 0.8, "noise": 0.05}, UNEVEN),
     "state_space": Case(jid.StateSpace(1), black_box, EVEN),
     "arx": Case(jid.ARX(1, 1), {"a": [-0.7], "b": [1.0], "variance": 0.2}, EVEN, takes_gaps=False),
     "box_jenkins": Case(jid.BJ(1, 1, 1, 1), box_jenkins, EVEN, takes_gaps=False),

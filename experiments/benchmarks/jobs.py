@@ -35,6 +35,10 @@ def _gradient(*size, **options):
     return Job("kalman_gradient", problem, ("dynamax", "cuthbert"), 1e-5)
 
 
+def _ode(starts, solver):
+    return Job("ode", partial(problems.predator_prey, starts, solver), ("scipy",), 1e-4)
+
+
 def _value(varying=False, batch=1):
     return Job(
         "kalman_value",
@@ -63,8 +67,9 @@ JOBS = {
     "ARMAX": _polynomial("ARMAX", ("sippy",), 1e-2),
     "Box-Jenkins": _polynomial("BJ", ("sippy",), 1e-2),
     "output-error state space": _polynomial("OE", ("jax_sysid",), 1e-2),
-    "ODE fit": Job("ode", partial(problems.predator_prey, None), ("scipy",), 1e-4),
-    "ODE fit, one start": Job("ode", partial(problems.predator_prey, 1), ("scipy",), 1e-4),
+    "ODE fit": _ode(None, "LSODA"),
+    "ODE fit, one start": _ode(1, "LSODA"),
+    "ODE fit, one start, RK45": _ode(1, "RK45"),
     "APR, per data set": Job("selection", partial(problems.selection, 100), ("sysidentpy",), 2e-2),
     "particle EM iteration": Job(
         "particle_em", partial(problems.nonlinear, 100, 200), ("particles",), 1e-2

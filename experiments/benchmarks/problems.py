@@ -88,8 +88,11 @@ def lotka_volterra(p, x):
     return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
 
 
-def predator_prey(starts):
-    """41 rows of both species. The last two parameters are the first state."""
+def predator_prey(starts, solver):
+    """41 rows of both species. The last two parameters are the first state.
+
+    `starts` is for jaxid, and `solver` for SciPy: RK45 is its default, and LSODA its fastest here.
+    """
     truth, rows = np.array([0.55, 0.028, 0.8, 0.024, 33, 6]), []
     x, h = truth[4:], 0.005
     for _ in range(4001):
@@ -97,4 +100,4 @@ def predator_prey(starts):
         x = x + h * np.array(lotka_volterra(truth, x + h / 2 * np.array(lotka_volterra(truth, x))))
     y = np.array(rows[::100]) + 3 * np.random.default_rng(0).normal(size=(41, 2))
     start = np.array([0.5, 0.03, 0.9, 0.03, 30, 5])
-    return {"y": y, "t": np.arange(41) / 2, "start": start, "starts": starts}
+    return {"y": y, "t": np.arange(41) / 2, "start": start, "starts": starts, "solver": solver}

@@ -56,7 +56,7 @@ def grey_box(y, start):
     return Entry(fitting(1), lambda fit: np.abs(fit.estimates), 1, fitting(2), LONG_LOOP)
 
 
-def ode(y, t, start, starts):
+def ode(y, t, start, starts, solver):
     model = jid.ODEModel(
         lambda p, x, u, t: lotka_volterra(p, x),
         lambda p, x, u, t: jid.Normal(x, var=p[6]),

@@ -10,12 +10,12 @@ def spectra(x, y):
     return Entry(run, lambda found: abs(found[0][0]))
 
 
-def ode(y, t, start, starts):
-    """LSODA, which changes to a stiff method by itself too, and differences for the Jacobian."""
+def ode(y, t, start, starts, solver):
+    """With differences for the Jacobian."""
 
     def errors(p):
         found = integrate.solve_ivp(
-            lambda _, x: lotka_volterra(p, x), t[[0, -1]], p[4:], "LSODA", t, rtol=1e-8, atol=1e-10
+            lambda _, x: lotka_volterra(p, x), t[[0, -1]], p[4:], solver, t, rtol=1e-8, atol=1e-10
         )
         return (found.y.T - y).ravel()
 
