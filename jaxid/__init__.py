@@ -61,6 +61,9 @@ with _without_collection():
     from jaxid.polynomial.order_search import OrderSearch, select_order
     from jaxid.polynomial.recursive import Recursive
     from jaxid.polynomial.selection import Selection, select_arx
+    from jaxid.population.individuals import Individuals, individuals
+    from jaxid.population.laplace import Laplace
+    from jaxid.population.model import Population
     from jaxid.regression.curves import Curve
     from jaxid.regression.goodness import Goodness, goodness_of_fit
     from jaxid.regression.model import Regression
@@ -91,7 +94,9 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Goodness",
+    "Individuals",
     "InputError",
+    "Laplace",
     "LeastSquares",
     "LinearModel",
     "LogNormal",
@@ -110,6 +115,7 @@ __all__ = [
     "ParticleEM",
     "Poisson",
     "Polynomial",
+    "Population",
     "Prediction",
     "PredictionError",
     "Preparation",
@@ -136,6 +142,7 @@ __all__ = [
     "frequency_response",
     "goodness_of_fit",
     "impulse_response",
+    "individuals",
     "inputs",
     "load",
     "loss_slices",

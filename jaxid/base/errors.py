@@ -1,9 +1,11 @@
 """How jaxid reports bad input and numerical trouble."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
+
+_MOST_NAMES = 12
 
 
 class InputError(ValueError):
@@ -47,3 +49,11 @@ def require_flag(argument: str, value: Any) -> None:
 def plural(count: int, noun: str) -> str:
     """'1 input', '2 inputs'."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], chosen: Any = None) -> str:
+    """The names, or the `chosen` ones, as in a sentence."""
+    picked = list(names) if chosen is None else [names[i] for i in np.flatnonzero(chosen).tolist()]
+    if len(picked) > _MOST_NAMES:
+        picked = [*picked[:_MOST_NAMES], f"{len(picked) - _MOST_NAMES} more"]
+    return " and ".join(filter(None, [", ".join(picked[:-1]), *picked[-1:]]))

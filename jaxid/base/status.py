@@ -26,6 +26,7 @@ class Status(IntEnum):
     SOLVER_FAILED = 13
     TOO_COARSE = 14
     DRIFT_JUMPS = 15
+    MODE_NOT_FOUND = 16
 
 
 class Explanation(NamedTuple):
@@ -95,6 +96,11 @@ EXPLANATIONS = {
         "The search failed{distance}, and the drift takes a sign or compares the state, so it may "
         "jump. A derivative does not see when a jump moves.",
         "Make it smooth, as with jnp.tanh(v / width) in place of jnp.sign(v).",
+    ),
+    Status.MODE_NOT_FOUND: Explanation(
+        "The likelihood is approximated around each subject's mode, and not all have a smooth one.",
+        "Check those records, start nearer, or take the spread off a parameter that puts a corner "
+        "in the likelihood, as a lag does.",
     ),
     Status.TOO_NOISY: Explanation(
         "The particle likelihood is too noisy here to confirm a maximum or give standard errors.",

@@ -11,12 +11,15 @@ from jaxid.data.doses import Doses
 from jaxid.data.measurements import Data
 
 
-def made_alike(records: list[Data]) -> list[Data]:
-    """Subjects differ in all these, and each layout would be compiled on its own."""
+def made_alike(records: list[Data], always: bool = False) -> list[Data]:
+    """Subjects differ in all these, and each layout would be compiled on its own.
+
+    Without any of them, even and uneven clocks stay apart unless `always` is set.
+    """
     doses = max((len(record.doses) for record in records if record.doses is not None), default=0)
     censored = any(record.censored is not None for record in records)
     repeats = any(record._repeats for record in records)
-    if len(records) == 1 or not (doses or censored or repeats):
+    if len(records) == 1 or not (doses or censored or repeats or always):
         return records
     uneven = any(record.clock.slots is not None for record in records)
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxid.base.errors import InputError
 from jaxid.base.table import Table
 from jaxid.estimate.result import Fit
@@ -47,8 +45,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
                 ratio /= factor
                 notes.append(f"The LR of {name} is divided by its dispersion, {factor:.4g}.")
             test = [ratio, extra, fit.history.p_value(max(ratio, 0), extra)]
-            if (left := fit.history.error_dof) is not None and np.isfinite(left):
-                notes.append(f"The p of {name} is an F test's, on {extra} and {int(left)} df.")
+            notes += filter(None, [fit.history._test_note(name, extra)])
         criteria = [
             float(x) for x in (fit.loglik, fit.aic, fit.aic - fits[best["aic"]].aic, fit.bic)
         ]

@@ -1,19 +1,16 @@
 """A single fit in words: why it failed and what to do, and any doubts that remain."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from jaxid.base.errors import plural
+from jaxid.base.errors import listed, plural
 from jaxid.base.status import EXPLANATIONS, Status
 from jaxid.estimate.estimates import Estimates
 from jaxid.estimate.findings import SUFFICIENT
 from jaxid.model.shaping import start_and_bounds
 from jaxid.optimise.incumbent import SAME_LOSS
 from jaxid.optimise.objective import NEAR_ENOUGH
-
-_MOST_NAMES = 12
 
 # An error beyond the estimate may only mean that the estimate is near 0. It is a doubt if it is
 # also this many times the starting value, or what it would be were the other parameters known.
@@ -30,10 +27,10 @@ def explain(fit: Estimates) -> str:
     status = Status(int(fit.status_code))
     if status != Status.CONVERGED and fit._findings is not None and all(fit._findings.constant):
         return (
-            f"{_listed(fit.outputs)} {'is' if len(fit.outputs) == 1 else 'are'} constant, which "
+            f"{listed(fit.outputs)} {'is' if len(fit.outputs) == 1 else 'are'} constant, which "
             "leaves no noise and no dynamics to estimate. Check that the right column was read."
         )
-    parts = [_failure(fit, status), *_poor_inputs(fit)]
+    parts = [fit.history._culprits(), _failure(fit, status), *_poor_inputs(fit)]
     if status not in (Status.NON_FINITE_START, Status.SOLVER_FAILED) and np.isfinite(fit.distance):
         parts += [*_undetermined(fit, status), *_on_bounds(fit)]
         if status == Status.CONVERGED:
@@ -50,13 +47,6 @@ def poorly_determined(fit: Estimates) -> np.ndarray:
     expected = np.where(fit.model._takes_bounds & (start != 0), np.abs(start), np.inf)
     vague = (errors > np.abs(x)) & (errors > _INFLATED * np.minimum(alone, expected))
     return (vague | (errors > np.minimum(x - lower, upper - x))) & ~np.asarray(fit.on_bound)
-
-
-def _listed(names: Sequence[str], chosen: Any = None) -> str:
-    picked = list(names) if chosen is None else [names[i] for i in np.flatnonzero(chosen).tolist()]
-    if len(picked) > _MOST_NAMES:
-        picked = [*picked[:_MOST_NAMES], f"{len(picked) - _MOST_NAMES} more"]
-    return " and ".join(filter(None, [", ".join(picked[:-1]), *picked[-1:]]))
 
 
 def _failure(fit: Estimates, status: Status) -> str:
@@ -93,11 +83,11 @@ def _undetermined(fit: Estimates, status: Status) -> Iterator[str]:
         yield "The data do not determine a model of this order. Try a lower one."
     elif (undetermined & ~inert).any():
         remedy = "Fix one of them, or estimate only the combination that matters."
-        yield f"The data cannot separate {_listed(fit.names, undetermined & ~inert)}."
+        yield f"The data cannot separate {listed(fit.names, undetermined & ~inert)}."
         yield remedy if fixable else "Lower the orders, or leave out an input."
     if (undetermined & inert).any():
         remedy = "Fix or remove what is unused, or start from other values."
-        yield f"The fit does not depend on {_listed(fit.names, undetermined & inert)} here."
+        yield f"The fit does not depend on {listed(fit.names, undetermined & inert)} here."
         yield remedy if fixable else "Leave out what is unused."
 
 
@@ -116,7 +106,7 @@ def _vagueness(fit: Estimates) -> str:
     if not len(vague):
         return ""
     named = [f"{fit.names[i]} ({fit.estimates[i]:.3g} ± {fit.errors[i]:.3g})" for i in vague]
-    return f"The data hardly determine {_listed(named)}."
+    return f"The data hardly determine {listed(named)}."
 
 
 def _rival(fit: Estimates) -> str:
@@ -125,7 +115,7 @@ def _rival(fit: Estimates) -> str:
     rival = np.asarray(fit.starts.rival)
     differs = ~(np.abs(rival - fit.estimates) < np.asarray(fit.errors))
     values = [f"{name} = {value:.4g}" for name, value in zip(fit.names, rival, strict=True)]
-    where = "" if fit.model.redundancy else _listed(values, differs if differs.any() else None)
+    where = "" if fit.model.redundancy else listed(values, differs if differs.any() else None)
     where = f", at {where}" if where else ""
     if gap < -SAME_LOSS:
         return (

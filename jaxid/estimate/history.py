@@ -29,6 +29,16 @@ class History(Node):
         """Anything in the history that the fit's message should say."""
         return ""
 
+    def _culprits(self) -> str:
+        """The records that are to blame for a failure, in a sentence."""
+        return ""
+
+    def _test_note(self, name: str, extra: int) -> str:
+        """What a comparison should say of the `p_value` of the fit of this name."""
+        if (left := self.error_dof) is None or not np.isfinite(left):
+            return ""
+        return f"The p of {name} is an F test's, on {extra} and {int(left)} df."
+
     @property
     def loglik_error(self) -> Float[Array, ""]:
         return on_device(np.zeros(np.shape(self.iterations)))

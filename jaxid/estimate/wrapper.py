@@ -316,6 +316,10 @@ class Wrapper(Model):
         suits = self._shared or self.dynamic
         return self.inner.checks(self._inner_fit(fit), records) if suits else []
 
+    @property
+    def _has_residual_tests(self) -> bool:
+        return self.inner._has_residual_tests
+
     def tested_parameters(self, input: int | None) -> int | None:
         return self.inner.tested_parameters(input) if self._shared else None
 

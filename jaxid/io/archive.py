@@ -157,6 +157,10 @@ def _difference(stored: Model, given: Model) -> str | None:
         inside = _difference(stored.inner, given.inner)
         if inside or given._shared:
             return inside
+    if (name := stored._nested) and (
+        inside := _difference(getattr(stored, name), getattr(given, name))
+    ):
+        return inside
     if isinstance(stored, ForeignModel) or stored.code:
         names, own = stored.space.layout.names, given.like(stored).space.layout.names
         if names != own:
@@ -173,6 +177,8 @@ def _with_code(stored: Model, given: Model) -> Model:
         inner = _with_code(stored.inner, given.inner)
         given = given._around(inner)
         stored = stored._around(inner) if isinstance(stored, Wrapper) else stored
+    if name := stored._nested:
+        stored = replaced(stored, **{name: _with_code(getattr(stored, name), getattr(given, name))})
     if not (isinstance(stored, ForeignModel) or stored.code):
         return stored
     layout = replace(given.like(stored).space.layout, free=stored.space.layout.free)

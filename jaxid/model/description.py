@@ -32,6 +32,11 @@ class Description(Node):
         """The family's own part of `jid.validate`."""
         return []
 
+    @property
+    def _has_residual_tests(self) -> bool:
+        """Whether the tests of one-step errors suit it, if it is dynamic."""
+        return True
+
     def tested_parameters(self, input: int | None) -> int | None:
         """The parameters of this input's path, or for None of the noise; None if they mingle."""
         return None

@@ -102,6 +102,10 @@ class Model(Compiling, SearchHints, FirstState, Precision, Description, Storage)
         longer = extended(data, steps, u, t, None, self.discrete)
         return last_rows(self.predict(params, longer), longer, steps)
 
+    def _resampled(self, records: Records, key: PRNGKeyArray) -> Records:
+        """As many records, drawn with replacement, for a family whose records are subjects."""
+        raise InputError('Only a jid.Population is resampled by="subjects".')
+
     def prediction_errors(
         self, params: PyTree, records: Records, horizons: tuple[int, int] | None
     ) -> list[Residuals]:

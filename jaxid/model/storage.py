@@ -12,6 +12,7 @@ class Storage(Node):
     # model must share with a saved one to supply them.
     code: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[str, ...]] = ()
+    _nested: ClassVar[str | None] = None  # a field that holds another model
 
     def like(self, stored: "Storage") -> Self:
         """This model, with the parameters that it would have for the data of a saved one."""

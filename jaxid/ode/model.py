@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -35,14 +34,14 @@ from jaxid.numerics.taming import may_jump, tamed
 from jaxid.ode.course import legs_of
 from jaxid.ode.solving import Drift, Problem, solved
 from jaxid.optimise.multistart import Proposals
-from jaxid.optimise.scattering import scattered
+from jaxid.optimise.scattering import scattered_nearby
 
 # A solver's error moves the optimum by more than a search's usual tolerance, in standard errors.
 SEARCH_TOLERANCE = 1e-4
 
 _NEARBY = 1e-3  # the share by which each parameter moves, to see whether the solver still succeeds
 
-_MOST_STARTS, _SCATTER = 4, 0.3  # and the share of the usual scatter
+_MOST_STARTS = 4
 
 _DRAWN_ROWS = 400
 
@@ -169,10 +168,7 @@ class ODEModel(Model):
 
     def _further_starts(self, records: Records) -> Proposals:
         """Few and near, since a solve at wild values can cost a hundred ordinary ones."""
-        usual = scattered(*start_and_bounds(self))
-        return usual._replace(
-            start=partial(_nearer, usual.start), most=min(usual.most, _MOST_STARTS)
-        )
+        return scattered_nearby(*start_and_bounds(self), _MOST_STARTS)
 
     @property
     def _takes_doses(self) -> bool:
@@ -319,10 +315,6 @@ class _Constant(NamedTuple):
 
     def __call__(self, p: PyTree) -> np.ndarray:
         return np.reshape(self.values, self.shape)
-
-
-def _nearer(start: Callable[..., Array], number: Array, normal: Array, best: Any) -> Array:
-    return start(number, _SCATTER * normal, best)
 
 
 def _require_arguments(name: str, function: Any, letters: str) -> None:

@@ -1,5 +1,6 @@
 """Further starts for a model that has none of its own to offer."""
 
+from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
 
@@ -23,6 +24,8 @@ _MOST_PARAMETERS = 30
 # Multiples of the usual scatter: of what the best minimum determines, and of what it has lost.
 _NARROW, _WIDE = 0.7, 2.0
 
+_NEARBY = 0.3  # the share of all that scatter, for starts that must stay near
+
 _RIDGE = Rounding(1e-12)
 
 
@@ -43,6 +46,16 @@ def scattered(own: Vector, bounds: Bounds) -> Proposals:
     return Proposals(
         partial(_start, own, bounds), most, _AGREEING, doubtful=partial(_is_degenerate, bounds)
     )
+
+
+def scattered_nearby(own: Vector, bounds: Bounds, most: int) -> Proposals:
+    """Few and near, for a model that is far slower at wild values."""
+    usual = scattered(own, bounds)
+    return usual._replace(start=partial(_nearer, usual.start), most=min(usual.most, most))
+
+
+def _nearer(start: Callable[..., Vector], number: Array, normal: Vector, best: Minimum) -> Vector:
+    return start(number, _NEARBY * normal, best)
 
 
 def _is_degenerate(bounds: Bounds, minimum: Minimum) -> Bool[Array, ""]:

@@ -36,7 +36,8 @@ def exposure(fit: Fit, data: Data, output: str | None = None) -> Derived:
         raise InputError("exposure needs a model in continuous time.")
     data = fit._matched(data)
     require_choice("output", output or data.outputs[0], data.outputs)
-    hold = getattr(getattr(fit.model, "form", fit.model), "hold", "zero")
+    model = getattr(fit.model, "individual", fit.model)
+    hold = getattr(getattr(model, "form", model), "hold", "zero")
     grid = subdivided(data, max(_POINTS // len(data), 2), hold != "zero")
     t = np.asarray(grid.t)
     if t[-1] == t[0]:

@@ -96,7 +96,7 @@ def validate(
         raise InputError(f"level must lie between 0 and 1, as 0.05 does, not {level!r}.")
     horizon = require_count("horizon", horizon)
     records, estimated = judged(fit, data, False, initial)
-    if not fit.model.dynamic:
+    if not (fit.model.dynamic and fit.model._has_residual_tests):
         untested = Check("residuals", None, None, "Not tested: the model has no checks of its own.")
         return Validation(tuple(fit.model.checks(fit, records) or [untested]), {}, ())
     predictions: dict[int | None, list[Prediction]] = {horizon: fit.predict(records, horizon)}

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxid.base import limits
-from jaxid.base.errors import FitWarning, InputError, require_count
+from jaxid.base.errors import FitWarning, InputError, require_choice, require_count
 from jaxid.base.node import replaced
 from jaxid.data.measurements import Data
 from jaxid.data.records import DataLike, Record, Records, as_list
@@ -94,11 +94,26 @@ def simulate_and_fit(
     return fitting.fit(model, [replaced(d, _state=None) for d in gapped], method, fit_key)
 
 
-def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings: Any) -> Study:
-    """A parametric bootstrap: refit `n` samples of the fitted model, starting at its estimates.
+def _resample_and_fit(model: Model, method: Method, records: Records, key: PRNGKeyArray) -> Fit:
+    sample_key, fit_key = jax.random.split(key)
+    return fitting.fit(model, model._resampled(records, sample_key), method, fit_key)
 
-    The samples have the times, inputs and gaps of `data`, and any initial state that the fit
-    estimated. `settings` are those of `monte_carlo`.
+
+def bootstrap(
+    fit: Fit,
+    data: DataLike,
+    n: int = 1000,
+    seed: int = 0,
+    *,
+    by: str | None = None,
+    **settings: Any,
+) -> Study:
+    """Refit `n` samples, starting at the fit's estimates.
+
+    `by="simulation"` draws them from the fitted model, with the times, inputs and gaps of `data`,
+    and any initial state that the fit estimated. `by="subjects"` draws the records with
+    replacement, and is the default for a `Population`.
+    `settings` are those of `monte_carlo`.
     The estimates are the study's truth, and its `interval()` is the percentile interval.
     `results` is a batch of fits, in which each array is `(n, ...)`.
     """
@@ -106,6 +121,9 @@ def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings
         raise InputError("bootstrap takes one fit, as jid.fit returns it, and then its data.")
     if not np.isfinite(fit.loglik):
         raise InputError(f"This fit has no model to sample from. {fit.message}")
+    has_subjects = type(fit.model)._resampled is not Model._resampled
+    by = by or ("subjects" if has_subjects else "simulation")
+    require_choice("by", by, ("simulation", "subjects"))
     if getattr(fit.method, "criterion", "likelihood") != "likelihood":
         raise InputError(
             "This criterion does not estimate the noise, so the fit cannot be sampled."
@@ -119,8 +137,12 @@ def bootstrap(fit: Fit, data: DataLike, n: int = 1000, seed: int = 0, **settings
     model = fit.model.starting_at(fit.params)
     records = as_list(fit._started(fit._matched(data), None, simulation=True))
     trial = partial(simulate_and_fit, model, model, _refitting(fit), records)
+    if by == "subjects":
+        trial = partial(_resample_and_fit, model, _refitting(fit), model.records(records))
     defaults: dict[str, Any] = {"truth": fit.params}
-    if not model.dynamic and int(fit.n_obs) <= 1000:  # too little work to loop over
+    if (
+        not (model.dynamic or has_subjects) and int(fit.n_obs) <= 1000
+    ):  # too little work to loop over
         defaults |= {"batching": "vmap", "chunk": min(require_count("n", n), 500)}
     return monte_carlo(trial, n, seed, **defaults | settings)
 

@@ -1,0 +1,1 @@
+"""Mixed effects: one model for every subject, with parameters that vary among them."""

@@ -1,0 +1,88 @@
+"""The likelihood of all the subjects, and its derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxid.execution.marks import engine
+from jaxid.extend import Sensitivity, or_impossible
+from jaxid.optimise.coordinates import Vector
+from jaxid.population.base import PopulationBase
+from jaxid.population.marginal import Sampled, linearised_information, marginal, sampled
+from jaxid.population.modes import Mode, mode_of
+from jaxid.population.subjects import Member, Subjects
+
+
+class Scored(NamedTuple):
+    """Each subject's term of the log-likelihood, with its gradient. The subjects come first."""
+
+    logliks: Float[Array, " subjects"]
+    scores: Float[Array, "subjects k"]
+    modes: Mode
+    found: Bool[Array, " subjects"]
+
+
+def _term(model: PopulationBase, params: PyTree, member: Member) -> tuple[Array, Mode]:
+    subject = model._subject(params, member)
+    mode = mode_of(subject)
+    return or_impossible(marginal(subject, mode, model._nodes)), mode
+
+
+def logliks(model: PopulationBase, params: PyTree, subjects: Subjects) -> Float[Array, " subjects"]:
+    return subjects.gathered(lambda member: _term(model, params, member)[0])
+
+
+def weighted_sum(subjects: Subjects, terms: Float[Array, "subjects ..."]) -> Array:
+    """A subject that a bootstrap left out need have no likelihood."""
+    weights = jnp.expand_dims(subjects.weights, range(1, terms.ndim))
+    return jnp.sum(jnp.where(weights > 0, weights * terms, 0), axis=0)
+
+
+@engine
+@jax.jit
+def scored(model: PopulationBase, free: Vector, subjects: Subjects) -> Scored:
+    def of_subject(member: Member) -> Scored:
+        term = jax.value_and_grad(lambda x: _term(model, model.space.tree(x), member), has_aux=True)
+        (value, mode), score = term(free)
+        return Scored(value, score, mode, mode.found)
+
+    return subjects.gathered(of_subject)
+
+
+@engine
+def _information(model: PopulationBase, free: Vector, subjects: Subjects, z: Array) -> Array:
+    def of_subject(member: Member) -> Float[Array, "k k"]:
+        def moving(x: Vector) -> tuple[Array, Array]:
+            subject = model._subject(model.space.tree(x), member)
+            return subject.typical, subject.root
+
+        subject = model._subject(model.space.tree(free), member)
+        return linearised_information(subject, *jax.jacfwd(moving)(free), member.extra)
+
+    return weighted_sum(subjects, subjects.gathered(of_subject, z))
+
+
+def sensitivity(model: PopulationBase, free: Vector, subjects: Subjects) -> Sensitivity:
+    _, scores, modes, _ = scored(model, free, subjects)
+    products = weighted_sum(subjects, scores[:, :, None] * scores[:, None])
+    information = _information(model, free, subjects, modes.z)
+    return Sensitivity(-weighted_sum(subjects, scores), information, products)
+
+
+@engine
+def by_sampling(
+    model: PopulationBase, free: Vector, subjects: Subjects, modes: Mode, key_data: Array
+) -> Sampled:
+    """The log-likelihood by importance sampling around these modes."""
+    key: PRNGKeyArray = jax.random.wrap_key_data(key_data)
+
+    def of_subject(member: Member) -> Sampled:
+        subject = model._subject(model.space.tree(free), member)
+        return sampled(subject, member.extra, jax.random.fold_in(key, member.record.index))
+
+    values, variances = subjects.gathered(of_subject, modes)
+    return Sampled(
+        weighted_sum(subjects, values), weighted_sum(subjects, subjects.weights * variances)
+    )
