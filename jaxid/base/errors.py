@@ -1,6 +1,7 @@
 """How jaxid reports bad input and numerical trouble."""
 
 import difflib
+import itertools
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
@@ -53,7 +54,7 @@ def plural(count: int, noun: str) -> str:
 
 def listed(names: Sequence[str], chosen: Any = None) -> str:
     """The names, or the `chosen` ones, as in a sentence."""
-    picked = list(names) if chosen is None else [names[i] for i in np.flatnonzero(chosen).tolist()]
+    picked = list(names) if chosen is None else list(itertools.compress(names, chosen))
     if len(picked) > _MOST_NAMES:
         picked = [*picked[:_MOST_NAMES], f"{len(picked) - _MOST_NAMES} more"]
     return " and ".join(filter(None, [", ".join(picked[:-1]), *picked[-1:]]))

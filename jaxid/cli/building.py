@@ -11,7 +11,7 @@ import optax
 from jaxid.base.errors import InputError, suggest
 from jaxid.cli.estimators import METHODS, MODELS, MethodSection, ModelSection
 from jaxid.cli.keys import dotted
-from jaxid.cli.schema import Config, DataSection
+from jaxid.cli.schema import Config, DataSection, Marked, PopulationSection
 from jaxid.cli.source import load_source
 from jaxid.data.measurements import Data
 from jaxid.data.records import as_list
@@ -20,7 +20,8 @@ from jaxid.io.options import Options, listed
 from jaxid.io.reading import OPTIONS, chosen_rows, read
 from jaxid.io.times import elapsed
 from jaxid.model.interface import Method, Model
-from jaxid.model.params import leaf_name
+from jaxid.model.params import Param, leaf_name
+from jaxid.population.model import Population
 from jaxid.regression.curves import KINDS, Curve
 from jaxid.signals.recipe import Preparation, prepare
 
@@ -94,6 +95,20 @@ def build_model(section: ModelSection) -> Model:
     if not section.start:
         return model
     return model.starting_at(with_values(model, section.start, "model.start"))
+
+
+def within_population(model: Model, section: PopulationSection | None) -> Model:
+    """The model as that of one subject, if the config has a [population]."""
+    if section is None:
+        return model
+    if isinstance(model, Population):
+        raise InputError("The model is a Population already. Drop the [population] table.")
+
+    def marked(values: dict[str, float | Marked]) -> dict[str, Any]:
+        return {k: Param(**vars(x)) if isinstance(x, Marked) else x for k, x in values.items()}
+
+    effects = {name: marked(terms) for name, terms in section.effects.items()}
+    return Population(model, marked(section.spread), section.correlated, effects=effects or None)
 
 
 def build_rival(rival: str, section: ModelSection) -> Model:

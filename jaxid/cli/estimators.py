@@ -29,6 +29,7 @@ from jaxid.polynomial.arima import ARIMA
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
 from jaxid.polynomial.recursive import Recursive
+from jaxid.population.laplace import Laplace
 from jaxid.regression.curves import KINDS, Curve
 from jaxid.regression.scoring import Scoring
 
@@ -52,6 +53,7 @@ METHODS: dict[str, type[Method]] = {
     "output_error": OutputError,
     "scoring": Scoring,
     "multiple_shooting": MultipleShooting,
+    "laplace": Laplace,
 }
 _SEARCH = ("optimizer", "learning_rate", "starts", "max_iterations", "tolerance")
 _METHOD_KEYS = {
@@ -61,6 +63,7 @@ _METHOD_KEYS = {
     "particle_em": ("particles", "iterations", "smoother", "refine", "stop", "averaging", "m_step"),
     "scoring": ("criterion", "dispersion", "starts", "max_iterations", "tolerance"),
     "multiple_shooting": ("segments", "max_iterations", "tolerance"),
+    "laplace": (*_SEARCH, "covariance", "nodes"),
     "exact_em": ("iterations", "tolerance"),
     **dict.fromkeys(
         ("extended_kalman", "unscented_kalman", "output_error"), (*_SEARCH, "covariance")
@@ -159,6 +162,7 @@ class MethodSection(Section):
     averaging: Index | None = None
     m_step: Located | None = None
     segments: Count | None = None
+    nodes: Count | None = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> "MethodSection":

@@ -18,6 +18,8 @@ from jaxid.estimate.result import Fit
 from jaxid.estimate.summary import summarise
 from jaxid.model.params import leaf_name
 from jaxid.optimise.multistart import Starts
+from jaxid.population.individuals import individuals
+from jaxid.population.model import Population
 from jaxid.regression.scoring import Scatter
 from jaxid.report import fit_report, series
 from jaxid.signals.recipe import Preparation
@@ -72,6 +74,8 @@ def fit_outcome(
         built_in = config.model is None or config.model.kind is not None
         if config.report.responses or (built_in and fitted.model.dynamic):
             sections += fit_report.responses(fitted, records)
+        if isinstance(fitted.model, Population):
+            result |= _of_population(fitted, records)
         if isinstance(fitted.history, Scatter):
             result["chi_square"] = {
                 **fitted.history.partition._asdict(),
@@ -89,6 +93,13 @@ def fit_outcome(
     doubts = not all(found.ok for found in validations)
     ok = bool(fitted.ok)
     return Outcome(ok, verdict, summary, result, arrays, sections, tables, saved, doubts)
+
+
+def _of_population(fitted: Fit, records: list[Data]) -> dict[str, Any]:
+    own = individuals(fitted, records)
+    each = {name: _with_errors(found.value, found.stderr) for name, found in own.items()}
+    sampled = {k: getattr(fitted.history, k, None) for k in ("sampled_loglik", "sampled_error")}
+    return {"individuals": each, "shrinkage": own.shrinkage, **sampled}
 
 
 def _starts(starts: Starts, names: tuple[str, ...]) -> dict[str, Any]:

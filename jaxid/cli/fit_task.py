@@ -13,6 +13,7 @@ from jaxid.cli.building import (
     build_model,
     build_prepared,
     build_rival,
+    within_population,
 )
 from jaxid.cli.fit_outcome import fit_outcome
 from jaxid.cli.outcome import Outcome
@@ -20,6 +21,7 @@ from jaxid.cli.schema import Config
 from jaxid.estimate.comparison import compare
 from jaxid.estimate.fitting import fit
 from jaxid.linear.black_box import StateSpace, suggest_order
+from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
 from jaxid.regression.shapes import SHAPES
 from jaxid.report import fit_report, regression
@@ -29,7 +31,8 @@ from jaxid.report.page import Section
 def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
     assert config.model is not None
     announce("Reading the data and the model")
-    data, model = build_prepared(config), build_model(config.model)
+    data = build_prepared(config)
+    model = within_population(build_model(config.model), config.population)
     records = data[0]
     function = build_function(config.model.derived)
     shaped = model.shaped_for(model.records(records))
@@ -39,7 +42,8 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
         function = shaped.derived
 
     rivals = {
-        Path(source).name: build_rival(source, config.model) for source in config.report.rivals
+        Path(source).name: within_population(build_rival(source, config.model), config.population)
+        for source in config.report.rivals
     }
     method, key = build_method(config.method, model), jax.random.key(config.seed)
     if config.report.profile and (not method.maximises_likelihood or model.redundancy):
@@ -57,7 +61,11 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
     if others:
         fits = {config.model.kind or "this model": fitted, **others}
         table = compare(fits)
-        drawn = [] if model.dynamic else [regression.curve(fits, records)]
+        drawn = (
+            []
+            if model.dynamic or isinstance(model, Population)
+            else [regression.curve(fits, records)]
+        )
         outcome.sections.insert(
             1, Section("Rival models", "Lower AIC and BIC are better.", [table, *drawn])
         )

@@ -98,7 +98,16 @@ def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
     facts = {}
     if config.data is not None:
         facts["data"] = f"{Path(config.data.path).name} (SHA-256 {origin['data_sha256'][:16]}…)"
-    for name in ("prepare", "model", "method", "validation", "select", "analyse", "study"):
+    for name in (
+        "prepare",
+        "model",
+        "population",
+        "method",
+        "validation",
+        "select",
+        "analyse",
+        "study",
+    ):
         if (section := getattr(config, name)) is not None and name in config.model_fields_set:
             given = section.model_dump(exclude_unset=True, exclude={"sweep"})
             facts[name] = described(given) or "the defaults"

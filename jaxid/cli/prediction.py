@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxid.base.errors import InputError
 from jaxid.base.node import replaced
-from jaxid.cli.building import load_model, require_same_origin
+from jaxid.cli.building import load_model, require_same_origin, within_population
 from jaxid.cli.config import data_settings, parse_config, validate_data
 from jaxid.cli.outcome import RESOLVED
+from jaxid.cli.schema import PopulationSection
 from jaxid.data.dates import written
 from jaxid.data.measurements import Data
 from jaxid.data.records import as_list, picked
@@ -26,7 +27,20 @@ from jaxid.io.writing import csv_bytes
 from jaxid.signals.recipe import Preparation
 
 # How the first file was laid out says nothing about the next.
-_CARRIED = ("outputs", "inputs", "time", "dt", "record", "groups", "names", "time_unit", "missing")
+_CARRIED = (
+    "outputs",
+    "inputs",
+    "time",
+    "dt",
+    "record",
+    "groups",
+    "names",
+    "time_unit",
+    "missing",
+    "layout",
+    "limit",
+    "covariates",
+)
 
 
 def predict_file(
@@ -45,7 +59,10 @@ def predict_file(
     result = result.parent if beside else result
     config = parse_config(result / RESOLVED) if result.is_dir() else {}
     source = source or config.get("model", {}).get("source")
-    stored = load(result, None if source is None else load_model(source))
+    model = None if source is None else load_model(source)
+    if model is not None and "population" in config:
+        model = within_population(model, PopulationSection(**config["population"]))
+    stored = load(result, model)
     fit = getattr(stored, "fit", stored)
     if not isinstance(fit, Fit):
         raise InputError(f"{result} holds no single fit to predict with.")
@@ -61,11 +78,6 @@ def predict_file(
     }
     if config:
         table = {key: value for key, value in config.get("data", {}).items() if key in _CARRIED}
-        table |= (
-            {key: x for key, x in config["data"].items() if key in ("layout", "limit")}
-            if "data" in config
-            else {}
-        )
         if config.get("data", {}).get("input_before") == "first":  # numbers were that file's own
             table["input_before"] = "first"
     given = data_settings(settings)
@@ -136,7 +148,7 @@ def _read(
     del arguments["layout"]
     options = {name: arguments.pop(name) for name in OPTIONS}
     labels = [*listed(arguments["record"]), *arguments["groups"], *arguments["where"]]
-    wanted = *arguments["inputs"], *listed(arguments["time"]), *labels
+    wanted = *arguments["inputs"], *listed(arguments["time"]), *labels, *arguments["covariates"]
     wanted += () if optional else tuple(arguments["outputs"])
     sheet = open_sheet(arguments.pop("path"), Options(**options, wanted=wanted), [*labels, *where])
     if not sheet.is_stamped([sheet.one(name) for name in listed(arguments["time"])]):

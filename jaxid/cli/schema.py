@@ -39,6 +39,7 @@ class DataSection(Section):
     sigma: str | int | float | list[str | int | float] | None = None
     record: Column | None = None
     groups: Columns = []
+    covariates: Columns = []
     where: dict[str, Any] = {}
     units: dict[str, str] = {}
     input_before: float | list[float] | list[list[float]] | Literal["first"] | None = None
@@ -58,6 +59,23 @@ class DataSection(Section):
     dayfirst: bool | None = None
     time_format: str | None = None
     time_unit: Literal["s", "min", "h", "d"] = "s"
+
+
+class Marked(Section):
+    """A starting value with the marks of a `jid.Param`."""
+
+    value: float
+    lower: float | None = None
+    upper: float | None = None
+    fixed: bool = False
+
+
+class PopulationSection(Section):
+    """The arguments of `jid.Population`, around the [model]."""
+
+    spread: dict[str, float | Marked]
+    correlated: bool | list[str] = False
+    effects: dict[str, dict[str, float | Marked]] = {}
 
 
 class PrepareSection(Section):
@@ -185,6 +203,7 @@ class Config(Section):
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     data: DataSection | None = None
     model: ModelSection | None = None
+    population: PopulationSection | None = None
     method: MethodSection = MethodSection()
     study: StudySection | None = None
     report: ReportSection = ReportSection()
@@ -201,7 +220,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _tables_of_the_task(self) -> "Config":
         needed, optional = {
-            "fit": (["data", "model"], ["method", "report", "prepare", "validation"]),
+            "fit": (["data", "model"], ["population", "method", "report", "prepare", "validation"]),
             "select": (["data"], ["select", "model", "report", "prepare", "validation"]),
             "analyse": (["data"], ["prepare", "analyse"]),
             "study": (["study"], []),
@@ -213,7 +232,7 @@ class Config(Section):
             if self.study.trial is not None:
                 reason = "with a trial function"
             else:
-                needed, optional = ["model"], ["study", "data", "method"]
+                needed, optional = ["model"], ["study", "data", "population", "method"]
                 if self.data is not None:
                     self.study.refuse(_DESIGN, "when [data] gives the rows")
                 elif self.study.rows is None and "study.rows" not in self.study.sweep:

@@ -19,6 +19,7 @@ from jaxid.cli.building import (
     build_model,
     load_model,
     with_values,
+    within_population,
 )
 from jaxid.cli.keys import dotted
 from jaxid.cli.schema import Config, InputSection, StudySection
@@ -47,6 +48,7 @@ def build_trial(config: Config) -> tuple[Trial, PyTree]:
 
     assert config.model is not None
     model, derived = build_model(config.model), build_function(config.model.derived)
+    model = within_population(model, config.population)
     system = model if study.system is None else load_model(study.system)
     if isinstance(system, StateSpace) and system.automatic:
         raise InputError(

@@ -76,6 +76,7 @@ class Data(Node):
     censored: Int[Array, "rows ny"] | None = None
     name: str | None = eqx.field(static=True, default=None)
     _covariates: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    _changing: tuple[str, ...] = eqx.field(static=True, default=())  # covariates, in their file
     _repeats: bool = eqx.field(static=True, default=False)  # some rows are known to share a time
 
     # With `__getitem__` and `__len__`, Python would otherwise take a record for a sequence.
@@ -253,7 +254,8 @@ class Data(Node):
 
 def carried(new: Data, old: Data) -> Data:
     """`new`, which starts where `old` does, with what that knows of its start and its index."""
-    fields = "input_before", "_preceding", "_state", "_disorder", "doses", "name", "_covariates"
+    fields = ["input_before", "_preceding", "_state", "_disorder", "doses"]
+    fields += ["name", "_covariates", "_changing"]
     return replaced(new, **{name: getattr(old, name) for name in fields})
 
 

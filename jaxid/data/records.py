@@ -251,7 +251,8 @@ def as_records(data: DataLike | Records, named: bool = False) -> Records:
     if isinstance(data, Records):
         return data
     dropped: dict[str, Any] = dict.fromkeys(
-        ("outputs", "units", "_covariates", *(() if named else ("inputs", "levels"))), ()
+        ("outputs", "units", "_covariates", "_changing", *(() if named else ("inputs", "levels"))),
+        (),
     )
     dropped |= {"_disorder": ""} if named else {}  # a regression takes its rows in any order
     records = made_alike(shared_levels(as_list(data)))

@@ -18,6 +18,7 @@ _TABLES: dict[str, dict[str, Any]] = {
     "heart_rate": {"outputs": "HR", "inputs": ["ILV", "ABP"], "dt": 2 / 3, "units": _SECONDS},
     "pressure_flow": {"outputs": "flow", "inputs": "pressure", "dt": 1 / 240, "units": _MINUTES},
     "oral_doses": {"layout": "nonmem", "units": {"time": "h", "DV": "mg/L"}},
+    "oral_population": {"layout": "nonmem", "units": {"time": "h", "DV": "mg/L"}},
     "predator_prey": {"outputs": ["prey", "predators"], "time": "year", "units": {"time": "year"}},
     "population": {"outputs": "count", "time": "year", "units": {"time": "year"}},
     "step_test": {"outputs": "temperature", "inputs": "valve", "time": "time", "units": _SECONDS},
@@ -31,7 +32,7 @@ def path(name: str) -> Path:
 
 
 def load(name: str) -> Data | Any:
-    """A table as `Data`; for "oral_doses", a list with one for each subject.
+    """A table as `Data`; for the two of oral doses, a list with one for each subject.
 
     "insulin", "plaques", "e_coli" and "stem_cells" were measured. The others are simulated.
     """

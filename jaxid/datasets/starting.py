@@ -11,6 +11,7 @@ STARTERS = {
     "insulin": "A linear model of your own, fitted to plasma insulin",
     "step_test": "Gain, time constant and dead time, from a step test",
     "pharmacokinetics": "Doses and concentrations, from an event table",
+    "population": "Mixed effects: parameters that vary among subjects",
     "predator_prey": "Differential equations of your own",
     "selection": "The orders and delays of an ARX model",
     "particle_em": "A nonlinear model of your own, by particle EM",

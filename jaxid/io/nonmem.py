@@ -13,6 +13,7 @@ from jaxid.data.doses import Doses
 from jaxid.data.measurements import Data, dated
 from jaxid.io import cells
 from jaxid.io.censoring import censored_numbers
+from jaxid.io.covariates import covariate, described
 from jaxid.io.sheet import Sheet, matches
 
 ITEMS = "ID TIME DV AMT EVID MDV CMT RATE DUR ADDL II DVID CENS LLOQ".split()  # noqa: SIM905
@@ -64,8 +65,12 @@ def subjects(
     inputs: Mapping[str, int],
     limit: float | None,
     units: Mapping[str, str],
+    asked: Mapping[str, int],
 ) -> list[Data]:
-    """A record for each subject. `named` gives the columns of items that go by another name."""
+    """A record for each subject. `named` gives the columns of items that go by another name.
+
+    Every other column is a covariate; those that were `asked` for have the names that were given.
+    """
     table = _Table(sheet, _without_comments(sheet, rows), _columns(sheet, named))
     kinds = _kinds(table)
     channels, names = _channels(table, kinds, outputs)
@@ -76,19 +81,19 @@ def subjects(
     again = np.ones(len(firsts), bool)
     again[np.unique(ids[firsts].astype(str), return_index=True)[1]] = False
     table.at(firsts).refuse(again, "ID", "this subject has appeared before. Sort by ID and TIME")
-    used = {*table.columns.values(), *inputs.values()}
+    used = {*table.columns.values(), *inputs.values(), *asked.values()}
     others = {name: column for column, name in enumerate(sheet.names) if column not in used}
+    others |= asked
     for name in (*(units.keys() - {"time"}),):
         require_choice("A name in units", name, ("time", *names, *inputs))
-    covariates = {name: _covariate(sheet, column, table.rows) for name, column in others.items()}
+    covariates = {name: covariate(sheet, column, table.rows) for name, column in others.items()}
     values = _measurements(table, channels, len(names), limit)
 
     def subject(own: np.ndarray) -> Data:
         data = _record(
             table.at(own), kinds[own], (values[0][own], values[1][own]), names, inputs, units
         )
-        kept = {name: _of_subject(column[own]) for name, column in covariates.items()}
-        return replaced(data, name=str(ids[own[0]]), _covariates=tuple(kept.items()))
+        return described(replaced(data, name=str(ids[own[0]])), covariates, own, asked)
 
     return list(map(subject, np.split(np.arange(len(ids)), firsts[1:])))
 
@@ -226,16 +231,3 @@ def _doses(table: _Table, t: np.ndarray) -> Doses | None:
     # 0.1 + 0.2 must not fall after a row at 0.3.
     times = np.where(turn > 0, [float(f"{x:.14g}") for x in times], times)
     return Doses(times, amount[source], np.maximum(state[source], 1) - 1, duration[source])
-
-
-def _covariate(sheet: Sheet, column: int, rows: np.ndarray) -> np.ndarray:
-    """Numbers if all its cells are, and otherwise text."""
-    texts = sheet.texts(column, rows)
-    if any(cells.kind(text) == "word" or cells.is_stamp(text) for text in set(texts)):
-        return np.array([np.nan if cells.kind(x) == "missing" else x for x in texts], object)
-    return sheet.numbers(column, rows)
-
-
-def _of_subject(values: np.ndarray) -> Any:
-    """The first value that is given, or None."""
-    return next((x for x in values.tolist() if x == x), None)

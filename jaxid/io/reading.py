@@ -12,6 +12,7 @@ from jaxid.base.errors import FitWarning, InputError, plural, require_choice, su
 from jaxid.data.measurements import Data, dated
 from jaxid.io import cells, nonmem
 from jaxid.io.censoring import censored_numbers
+from jaxid.io.covariates import covariate, described
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
 from jaxid.io.sheet import Sheet, Times, matches
@@ -57,6 +58,7 @@ def read(
     input_before: float | Sequence[float] | str | None = None,
     layout: str | None = None,
     limit: float | None = None,
+    covariates: Columns = None,
     **options: Any,
 ) -> Data | list[Data]:
     """Read text, Excel, MATLAB, NumPy or LabVIEW files, or a DataFrame, as `Data` or a list of it.
@@ -84,6 +86,7 @@ def read(
             `time`, `record` and one of `outputs` then stand for TIME, ID and DV, where those have
             other names. Otherwise `outputs` choose among the labels in DVID.
         limit: For outputs written BQL, the limit that they are below. <0.5 names its own.
+        covariates: Columns that describe a subject. Each record takes its first value of them.
         **options:
             names: Names for all the columns, in place of any header.
             header: The number of the header's line, from 1, or False if there is none.
@@ -107,7 +110,7 @@ def read(
         raise InputError(f'units maps names to units, as in {{"time": "s"}}, not {units!r}.')
     labels = [*listed(record), *listed(groups), *(where or {})]
     named = [x for x in [*listed(sigma), dt] if isinstance(x, str)]
-    wanted = *listed(outputs), *listed(inputs), *listed(time), *named, *labels
+    wanted = *listed(outputs), *listed(inputs), *listed(time), *named, *labels, *listed(covariates)
     if not (limit is None or (isinstance(limit, int | float) and np.isfinite(limit))):
         raise InputError(f"limit must be a number, not {limit!r}.")
     if layout is not None:
@@ -122,7 +125,8 @@ def read(
             raise InputError(f'{name} does not apply to layout="nonmem".')
         wanted = *listed(inputs), *listed(time), *labels
         sheet = open_sheet(path, Options(**options, wanted=wanted or ("TIME",)), labels)
-        return _subjects(sheet, listed(outputs), inputs, time, record, where, limit, units or {})
+        given = inputs, time, record, where, limit, units or {}, covariates
+        return _subjects(sheet, listed(outputs), *given)
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
     hint = nonmem.hint(sheet)
     try:
@@ -139,6 +143,7 @@ def read(
             units,
             input_before,
             limit,
+            covariates,
         )
     except InputError as error:
         raise InputError(f"{error} {hint}") if hint else error from None
@@ -156,6 +161,7 @@ def _subjects(
     where: Any,
     limit: Any,
     units: Any,
+    covariates: Any,
 ) -> list[Data]:
     filters = {sheet.one(name): values for name, values in (where or {}).items()}
     rows = chosen_rows(sheet, range(len(sheet.names)), filters)
@@ -165,7 +171,8 @@ def _subjects(
     )
     named = {"TIME": time, "ID": record, "DV": outputs[0] if is_column else None}
     chosen = [] if is_column else outputs
-    return nonmem.subjects(sheet, rows, named, chosen, _channels(sheet, inputs), limit, units)
+    applied, asked = _channels(sheet, inputs), _channels(sheet, covariates)
+    return nonmem.subjects(sheet, rows, named, chosen, applied, limit, units, asked)
 
 
 def to_data(
@@ -181,12 +188,13 @@ def to_data(
     units: Any,
     input_before: Any = None,
     limit: float | None = None,
+    covariates: Any = None,
 ) -> Any:
     if not listed(outputs) and not listed(inputs):
         outputs, inputs = sheet.defaults.get("outputs"), sheet.defaults.get("inputs")
     time = sheet.defaults.get("time") if time is None and dt is None else time
     record = sheet.defaults.get("record") if record is None else record
-    ys, us, gs = (_channels(sheet, names) for names in (outputs, inputs, groups))
+    ys, us, gs, cs = (_channels(sheet, names) for names in (outputs, inputs, groups, covariates))
     if not ys:
         raise InputError(
             f"outputs is empty. Name at least one column of {sheet.source}. "
@@ -198,7 +206,7 @@ def to_data(
     sds = _sigmas(sheet, sigma, len(ys))
     rs = [sheet.one(name) for name in listed(record)]
     filters = {sheet.one(name): values for name, values in (where or {}).items()}
-    used = [*ys.values(), *us.values(), *gs.values(), *ts, *rs, *filters]
+    used = [*ys.values(), *us.values(), *gs.values(), *cs.values(), *ts, *rs, *filters]
     used += [entry for entry in sds if isinstance(entry, int)]
     rows = chosen_rows(sheet, used, filters)
     gaps = _gaps(sheet, set(ys.values()), used)
@@ -213,6 +221,7 @@ def to_data(
     deviations = _deviations(sheet, sds, rows, y)
     spacing = _spacing(sheet, dt)
     texts = {name: sheet.labels(column, rows) for name, column in gs.items()}
+    traits = {name: covariate(sheet, column, rows) for name, column in cs.items()}
     stated = {name: sheet.unit(column) for name, column in (ys | us).items()}
 
     stamped = sheet.is_stamped(ts)
@@ -232,6 +241,7 @@ def to_data(
         if censored is not None:
             named["censored"] = np.insert(censored, gaps, 0, axis=0) if gaps else censored[own]
         data = Data(measured, applied, t, spacing, known, list(ys), list(us), **named, name=name)
+        data = described(data, traits, own, asked=cs)
         return data if stamps is None else dated(data, stamps, seconds)
 
     if not rs:

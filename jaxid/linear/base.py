@@ -58,6 +58,13 @@ class LinearBase(Model):
         """Whether the measurements need more than a Kalman filter can do."""
         return self.error is not None or has_censored(records)
 
+    def _needs_no_filter(self, params: PyTree) -> bool:
+        """Whether the state follows a known path, with one variance for the measurements."""
+        raw, initial = self.function(params), self.form.initial
+        certain = all(noise is None for noise in (raw.Q, raw.K, raw.S, raw.P0))
+        known = certain and "diffuse" not in initial and initial != "estimate"
+        return known and raw.R is not None and not callable(raw.R) and jnp.asarray(raw.R).size == 1
+
     def _map_readings(
         self, function: Callable[[Readings], Any], params: PyTree, records: Records
     ) -> list[Any]:

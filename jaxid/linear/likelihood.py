@@ -20,7 +20,7 @@ from jaxid.linear.forward import Tables, forward, rounding
 from jaxid.linear.handover import handing_over
 from jaxid.linear.kalman import FilterPass, System, plain_loglik
 from jaxid.numerics.information import Residuals
-from jaxid.numerics.kernel import one_kernel
+from jaxid.numerics.kernel import forward_only, one_kernel
 from jaxid.numerics.small import decorrelate, diagonal, diagonal_matrix, matvec, outer, symmetric
 
 
@@ -126,6 +126,8 @@ def _plain_loglik(system: System, rows: FilterPass) -> Float[Array, ""]:
 
 def loglik(system: System) -> Float[Array, ""]:
     """The log-likelihood (3.1) of one record; the diffuse one, if the start is."""
+    if forward_only.value:
+        return plain_loglik(system)
     if system.diffuse is not None:
         return _diffuse_loglik(system)
     return _tuned_loglik(system)

@@ -50,6 +50,7 @@ from jaxid.model.params import ParameterSpace
 from jaxid.model.readings import Readings, sensitivity_at
 from jaxid.model.transient import is_none
 from jaxid.numerics.information import Residuals, Sensitivity, or_impossible
+from jaxid.numerics.kernel import forward_only
 from jaxid.numerics.small import diagonal
 from jaxid.numerics.tolerances import SAME_SPACING
 
@@ -309,7 +310,7 @@ def _loglik(model: LinearModel, params: PyTree, records: Records) -> Float[Array
 def _logliks(
     model: LinearModel, params: PyTree, records: Records
 ) -> list[Float[Array, " members"]]:
-    if model._is_by_readings(records):
+    if model._is_by_readings(records) or (forward_only.value and model._needs_no_filter(params)):
         return model._map_readings(lambda found: -jnp.sum(found.terms()[0]), params, records)
     matrices = model.function(params)
     states = model._estimated_states(records, False)

@@ -42,6 +42,10 @@ _INLINE = frozenset(
     "nondifferentiable nondifferentiable_backward nextafter".split()
 )
 
+# Within `forward_only(True)` functions are traced as they are, for a caller that takes derivatives
+# of high order in forward mode. Each order would repeat a kernel's work for every direction.
+forward_only = jax.make_user_context(default_value=False)
+
 _Flat = Callable[..., list[Array]]
 _kernel = core.Primitive("one_kernel")
 _kernel.multiple_results = True
@@ -69,6 +73,8 @@ def one_kernel(
     """
 
     def call(*args: PyTree) -> PyTree:
+        if forward_only.value:
+            return function(*args)
         leaves, structure = jax.tree.flatten(args)
         results, result_structure = jax.tree.flatten(jax.eval_shape(function, *args))
         shapes = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in results)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.model.holding import input_after
 from jaxid.numerics.forward_mode import by_jacobian, closed_over
-from jaxid.numerics.kernel import one_at_a_time, one_kernel
+from jaxid.numerics.kernel import forward_only, one_at_a_time, one_kernel
 from jaxid.numerics.small import diagonal
 from jaxid.ode.course import Leg
 from jaxid.ode.stepping import FLOOR, STIFF, integrated
@@ -56,6 +56,8 @@ def solved(problem: Problem, solver: Any, tolerance: float) -> Path:
 
     def attempt(solver: Any, most: int) -> list[Array]:
         solve = partial(_leg, problem.drift, solver, tolerance, most)
+        if forward_only.value:
+            return _along(solve, problem)
         function, arrays = closed_over(partial(_along, solve, problem))
         return by_jacobian(function, one_kernel)(*arrays)
 
@@ -63,6 +65,9 @@ def solved(problem: Problem, solver: Any, tolerance: float) -> Path:
         implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
         return attempt(solver, _IMPLICIT_STEPS if implicit else _EXPLICIT_STEPS)[0]
     path, stiff = attempt(diffrax.Tsit5(), _EXPLICIT_STEPS)
+
+    if forward_only.value:  # each order of derivative doubles the implicit solves to compile
+        return path
 
     def again() -> list[Array]:
         return [lax.cond(stiff > 0, lambda: attempt(STIFF, _IMPLICIT_STEPS)[0], lambda: path)]

@@ -100,11 +100,10 @@ class PopulationBase(Model):
         if isinstance(data, Subjects):
             return data
         if isinstance(data, Records):
-            return Subjects.of(data, [str(i) for i in range(data.count)], [])
+            return Subjects.of(data, [])
         given = as_list(data)
         alike = made_alike(given, always=self.dynamic and not self.discrete)
-        names = [str(i) if one.name is None else one.name for i, one in enumerate(given)]
-        return Subjects.of(self.individual.records(alike), names, [x.covariates for x in given])
+        return Subjects.of(self.individual.records(alike), given)
 
     def _accepted(self, records: Records) -> Records:
         return self.individual._accepted(records)
@@ -141,6 +140,9 @@ class PopulationBase(Model):
         has_sigma = isinstance(params, dict) and "sigma" in params
         shaped = self._around(self.individual, True) if has_sigma and self._may_lack_noise else self
         return replaced(shaped, space=shaped.space.updated(params), _automatic=False)
+
+    def _with_space(self, space: ParameterSpace) -> Self:
+        return replaced(self, space=space, _automatic=False)
 
     def started_for(self, records: Records) -> Self:
         if not self._automatic:
@@ -179,9 +181,8 @@ class PopulationBase(Model):
         else:
             self.individual.check_data(records)
         for term in self._terms(list(subjects.covariates)):
-            if not is_traced(
-                column := Covariates(subjects.covariates, subjects.lacking)[term.name]
-            ):
+            column = Covariates(subjects.covariates, subjects.lacking)[term.name]
+            if not is_traced(column):
                 term.check(column)
 
     def n_obs(self, records: Records) -> Int[Array, ""]:

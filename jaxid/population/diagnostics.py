@@ -43,12 +43,14 @@ def diagnostics(fit: Fit, data: DataLike) -> Diagnostics:
         weighted = [
             _weighted(*_on_normal_scale(one, found, skewed), at) for one, found, at in pairs
         ]
-    centres = [np.vstack([centre(x, skewed) for x in found]) for found in (typical, own)]
+    of_population, of_individuals = [
+        np.vstack([centre(x, skewed) for x in found]) for found in (typical, own)
+    ]
     subject = np.repeat(np.arange(len(y)), list(map(len, y)))
-    return Diagnostics(subject, np.vstack(y), *centres, np.vstack(weighted))
+    return Diagnostics(subject, np.vstack(y), of_population, of_individuals, np.vstack(weighted))
 
 
-def curves(fit: Fit, records: list[Data], z: np.ndarray, horizon: int | None) -> list[Linearised]:
+def curves(fit: Fit, records: list[Data], z: Any, horizon: int | None) -> list[Linearised]:
     """Each record's prediction at its own row of `z`."""
     model: Any = fit.model
     subjects = model.records(records)

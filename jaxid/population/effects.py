@@ -76,7 +76,7 @@ class Term(NamedTuple):
         x = covariates[self.name]
         if isinstance(x, Label) and self.form != "level":
             raise InputError(
-                f'The covariate {self.name!r} is text. Name a level, as "{self.name}={x.levels[0]}".'
+                f'The covariate {self.name!r} is text. Name a level: "{self.name}={x.levels[0]}".'
             )
         if self.form == "level":
             return 1.0 * (x == (self.at if isinstance(x, Label) else self._number))

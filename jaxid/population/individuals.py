@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +15,11 @@ from jaxid.base.table import Summarised, Table
 from jaxid.data.records import DataLike
 from jaxid.estimate.derived import Derived
 from jaxid.estimate.result import Fit
-from jaxid.execution.marks import engine
 from jaxid.execution.program import program
 from jaxid.extend import InputError, is_traced
 from jaxid.numerics.small import matvec
 from jaxid.population.base import PopulationBase
-from jaxid.population.modes import mode_of
+from jaxid.population.likelihood import scored
 from jaxid.population.subjects import Member, Subjects
 
 
@@ -79,9 +79,8 @@ class Individuals(Summarised, Mapping[str, Derived]):
         return {name: of_effect(name, effects) for name, effects in self.effects.items()}
 
     def __getitem__(self, name: Any) -> Derived:
-        if str(name) not in self.names:
+        if (i := self._places.get(str(name))) is None:
             raise KeyError(f"There is no subject {name!r}. {suggest(str(name), self.names)}")
-        i = self.names.index(str(name))
         return Derived(
             self._tree(self._estimated.entries[i]), self._tree(self._estimated.errors[i])
         )
@@ -109,6 +108,10 @@ class Individuals(Summarised, Mapping[str, Derived]):
         if not self.found.all():
             notes.append(f"No mode was found for {listed(self.names, ~self.found)}.")
         return Table(header, rows, notes)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.names)}
 
     @property
     def _model(self) -> Any:
@@ -148,19 +151,18 @@ def estimated(fit: Fit, subjects: Subjects) -> Estimated:
 
 
 @program()
-@engine
 def _estimated(model: PopulationBase, free: Array, uncertainty: Any, subjects: Subjects) -> Any:
     def of_subject(member: Member) -> Estimated:
-        def at_mode(x: Array) -> tuple[Array, Any]:
-            subject = model._subject(model.space.tree(x), member)
-            mode = mode_of(subject)
-            return subject.entries(mode.z), mode
+        _, _, mode, found, of_mode = member.extra
 
-        subject = model._subject(model.space.tree(free), member)
-        slopes, mode = jax.jacfwd(at_mode, has_aux=True)(free)
-        own = jnp.sum((jax.jacfwd(subject.entries)(mode.z) @ mode.root) ** 2, axis=1)
-        errors = jnp.sqrt(own + uncertainty.stderr(slopes) ** 2)
-        found = subject.entries(mode.z), errors, mode.z, matvec(subject.root, mode.z)
-        return Estimated(*(jnp.where(mode.found, x, jnp.nan) for x in found), mode.found)  # type: ignore[call-arg]
+        def entries(x: Array, z: Array) -> Array:
+            return model._subject(model.space.tree(x), member).entries(z)
 
-    return subjects.gathered(of_subject)
+        direct, of_effects = jax.jacfwd(entries, (0, 1))(free, mode.z)
+        own = jnp.sum((of_effects @ mode.root) ** 2, axis=1)
+        errors = jnp.sqrt(own + uncertainty.stderr(direct + of_effects @ of_mode) ** 2)
+        effects = matvec(model._subject(model.space.tree(free), member).root, mode.z)
+        arrays = entries(free, mode.z), errors, mode.z, effects
+        return Estimated(*(jnp.where(found, x, jnp.nan) for x in arrays), found)  # type: ignore[call-arg]
+
+    return subjects.gathered(of_subject, scored(model, free, subjects))

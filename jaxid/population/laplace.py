@@ -1,5 +1,6 @@
 """Maximum marginal likelihood for a population."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -80,7 +81,7 @@ class PopulationHistory(History):
             "Laplace's approximation" if self._nodes == 1 else f"Quadrature at {self._nodes} nodes"
         )
         return (
-            f"{how} is poor here: importance sampling gives a log-likelihood that is {abs(gap):.3g} "
+            f"{how} is poor here: by importance sampling the log-likelihood is {abs(gap):.3g} "
             f"± {error:.2g} {'higher' if gap > 0 else 'lower'}. Use "
             f"jid.Laplace(nodes={max(5, 2 * self._nodes - 1)})."
         )
@@ -111,7 +112,12 @@ class Laplace(Minimiser):
 
     nodes: int = 1
 
-    ignores_padding: ClassVar[bool] = True
+    _remedies: ClassVar[Mapping[Status, str]] = {
+        Status.NON_FINITE_START: (
+            "Look for a measurement that the typical values rule out, as a proportional error does "
+            "one before the first dose. A stiff ODEModel needs solver=diffrax.Kvaerno5() here."
+        )
+    }
 
     def __init__(
         self, nodes: int = 1, *, covariance: Covariance = "hessian", **search: Any
@@ -121,7 +127,8 @@ class Laplace(Minimiser):
                 "An option", name, ("optimizer", "starts", "max_iterations", "tolerance")
             )
         object.__setattr__(self, "nodes", require_count("nodes", nodes))
-        Minimiser.__init__(self, covariance=covariance, **{"tolerance": 1e-4} | search)
+        settings: dict[str, Any] = {"tolerance": 1e-4} | search
+        Minimiser.__init__(self, covariance=covariance, **settings)
 
     @property
     def maximises_likelihood(self) -> bool:
@@ -147,14 +154,20 @@ class Laplace(Minimiser):
         assert isinstance(model, PopulationBase)
         model, subjects = replaced(model, _nodes=self.nodes), model.records(records)
         fit = super().estimate(model, subjects, key)
-        _, _, modes, found = likelihood.scored(model, fit.estimates, subjects)
+        _, _, modes, found, _ = likelihood.scored(model, fit.estimates, subjects)
         found |= subjects.weights == 0
         seed = jax.random.key_data(jax.random.key(0) if key is None else key)
         value, variance = likelihood.by_sampling(model, fit.estimates, subjects, modes, seed)
         dof = jnp.array(max(subjects.count - len(model.varying), 1), float)
-        checked = found, value, jnp.sqrt(variance), value - fit.loglik, dof
         history = PopulationHistory(
-            *vars(fit.history).values(), *checked, subjects.names, self.nodes
+            **vars(fit.history),
+            found=found,
+            sampled_loglik=value,
+            sampled_error=jnp.sqrt(variance),
+            _gap=value - fit.loglik,
+            _dof=dof,
+            names=subjects.names,
+            _nodes=self.nodes,
         )
         lost = ~found.all() & jnp.isfinite(fit.loglik)
         status = jnp.where(lost, Status.MODE_NOT_FOUND.value, fit.status_code)

@@ -1,6 +1,6 @@
 """The likelihood of all the subjects, and its derivatives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class Scored(NamedTuple):
     scores: Float[Array, "subjects k"]
     modes: Mode
     found: Bool[Array, " subjects"]
+    slopes: Float[Array, "subjects q k"]  # of the modes
 
 
 def _term(model: PopulationBase, params: PyTree, member: Member) -> tuple[Array, Mode]:
@@ -42,13 +43,23 @@ def weighted_sum(subjects: Subjects, terms: Float[Array, "subjects ..."]) -> Arr
 
 @engine
 @jax.jit
-def scored(model: PopulationBase, free: Vector, subjects: Subjects) -> Scored:
+def _scored(model: PopulationBase, free: Vector, subjects: Subjects) -> Scored:
     def of_subject(member: Member) -> Scored:
-        term = jax.value_and_grad(lambda x: _term(model, model.space.tree(x), member), has_aux=True)
-        (value, mode), score = term(free)
-        return Scored(value, score, mode, mode.found)
+        def term(x: Vector) -> tuple[Any, Any]:
+            value, mode = _term(model, model.space.tree(x), member)
+            return (value, mode.z), (value, mode)
+
+        # In reverse, so that a fixed entry need have no derivative.
+        (score, slopes), (value, mode) = jax.jacrev(term, has_aux=True)(free)
+        return Scored(value, score, mode, mode.found, slopes)
 
     return subjects.gathered(of_subject)
+
+
+# The costliest program of a fit. A reverse derivative would rewrite a plain call that it does not
+# even differentiate, which would then be compiled a second time.
+scored = jax.custom_jvp(_scored)
+scored.defjvp(lambda given, changes: jax.jvp(_scored, given, changes))
 
 
 @engine
@@ -59,13 +70,14 @@ def _information(model: PopulationBase, free: Vector, subjects: Subjects, z: Arr
             return subject.typical, subject.root
 
         subject = model._subject(model.space.tree(free), member)
-        return linearised_information(subject, *jax.jacfwd(moving)(free), member.extra)
+        of_typical, of_root = jax.jacfwd(moving)(free)
+        return linearised_information(subject, of_typical, of_root, member.extra)
 
     return weighted_sum(subjects, subjects.gathered(of_subject, z))
 
 
 def sensitivity(model: PopulationBase, free: Vector, subjects: Subjects) -> Sensitivity:
-    _, scores, modes, _ = scored(model, free, subjects)
+    _, scores, modes, *_ = scored(model, free, subjects)
     products = weighted_sum(subjects, scores[:, :, None] * scores[:, None])
     information = _information(model, free, subjects, modes.z)
     return Sensitivity(-weighted_sum(subjects, scores), information, products)

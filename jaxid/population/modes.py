@@ -37,7 +37,7 @@ class Mode(NamedTuple):
 
     @property
     def root(self) -> Float[Array, "q q"]:
-        """An upper triangular R with R Rᵀ the inverse of the curvature, made positive if need be."""
+        """Upper triangular, with R Rᵀ the inverse of the curvature, made positive if need be."""
         T, pivots = decorrelate(self.curvature)
         positive = jnp.where(pivots > _FLATTEST, pivots, jnp.maximum(-pivots, 1))
         return T.T * lax.rsqrt(positive)[None]
@@ -101,7 +101,9 @@ def _implicit(given: tuple[Subject], changes: tuple[Subject]) -> tuple[Mode, Any
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def expanded(moved: dict[int, Array], z: Effects) -> Mode:
-        return _expanded(structure.unflatten([moved.get(i, x) for i, x in enumerate(arrays)]), z)
+        return _expanded(
+            jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(arrays)]), z
+        )
 
     z, change = mode_of(given[0]).z, {i: tangents[i] for i in moving}
     mode, linear = jax.linearize(expanded, {i: arrays[i] for i in moving}, z)

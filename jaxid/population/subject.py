@@ -14,6 +14,7 @@ from jaxid.data.measurements import Data
 from jaxid.estimate.wrapper import unwrapped
 from jaxid.extend import Model, Prediction, Record, Records, replaced
 from jaxid.numerics.forward_mode import by_jacobian
+from jaxid.numerics.kernel import forward_only
 from jaxid.numerics.small import matvec
 from jaxid.population.effects import Entries, shifted
 
@@ -93,13 +94,16 @@ class Subject(Node):
     def _in_forward_mode(self, function: Any, z: Effects) -> list[Array]:
         """All derivatives then pass through one Jacobian in the few entries."""
         arrays, structure = jax.tree.flatten(replaced(self, typical=self.entries(z), root=None))
-        return by_jacobian(lambda *x: function(structure.unflatten(x)))(*map(jnp.asarray, arrays))
+        return by_jacobian(lambda *x: function(jax.tree.unflatten(structure, x)))(
+            *map(jnp.asarray, arrays)
+        )
 
 
 @jax.jit
 def _loglik(subject: Subject) -> list[Array]:
     entries = subject.typical
-    value = subject.individual.loglik(subject.params(entries), subject._records(entries))
+    with forward_only(True):
+        value = subject.individual.loglik(subject.params(entries), subject._records(entries))
     return [jnp.where(jnp.isfinite(value), value, -jnp.inf)]
 
 

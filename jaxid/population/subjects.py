@@ -1,6 +1,7 @@
 """The records of a population, with what describes each subject."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.base.errors import InputError, suggest
+from jaxid.data.measurements import Data
 from jaxid.extend import Record, Records, replaced
 
 T = TypeVar("T")
@@ -35,7 +37,7 @@ class Label(eqx.Module):
 
 
 class Covariates(dict[str, Any]):
-    """One subject's, by name. `lacking` names a subject that is without each of the others."""
+    """One subject's, by name. `lacking` says what is wrong with each of the others."""
 
     def __init__(self, values: dict[str, Any], lacking: Sequence[tuple[str, str]]) -> None:
         super().__init__(values)
@@ -43,11 +45,8 @@ class Covariates(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         if name in self._lacking:
-            raise InputError(
-                f"Subject {self._lacking[name]} has no value of the covariate {name!r}. Fill it "
-                "in, or leave that subject out."
-            )
-        advice = suggest(str(name), self) or "Give them as jid.Data(..., covariates={...})."
+            raise InputError(self._lacking[name])
+        advice = suggest(str(name), self) or "Give covariates to jid.read or jid.Data."
         raise InputError(f"The records have no covariate {name!r}. {advice}")
 
 
@@ -68,17 +67,20 @@ class Subjects(Records):
     lacking: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(records: Records, names: Sequence[str], covariates: Sequence[dict]) -> "Subjects":
-        columns, lacking = {}, []
+    def of(records: Records, given: Sequence[Data]) -> "Subjects":
+        """`given` are the same records before they were stacked, if those are at hand."""
+        names = [record.name for record in given] or [None] * records.count
+        known = [str(i) if name is None else name for i, name in enumerate(names)]
+        covariates, columns, lacking = [record.covariates for record in given], {}, []
         for name in dict.fromkeys(name for own in covariates for name in own):
             values = [own.get(name) for own in covariates]
-            absent = next((i for i, x in enumerate(values) if x is None or x != x), None)
-            if absent is None:
-                columns[name] = _column(name, values)
+            problems = map(partial(_problem, name), known, given, values)
+            if problem := next(filter(None, problems), ""):
+                lacking.append((name, problem))
             else:
-                lacking.append((name, names[absent]))
+                columns[name] = _column(name, values)
         weights = np.ones(records.count)
-        described = columns, weights, tuple(names), tuple(lacking)
+        described = columns, weights, tuple(known), tuple(lacking)
         return Subjects(records.stacks, records.members, *described)  # type: ignore[arg-type]
 
     def each(self, function: Callable[[Member], T], extra: Any = None) -> list[T]:
@@ -105,6 +107,20 @@ class Subjects(Records):
         """As many subjects, drawn with replacement."""
         drawn = jax.random.randint(key, (self.count,), 0, self.count)
         return replaced(self, weights=jnp.zeros(self.count).at[drawn].add(1))
+
+
+def _problem(covariate: str, subject: str, record: Data, value: Any) -> str:
+    if value is None or value != value:
+        return (
+            f"Subject {subject} has no value of the covariate {covariate!r}. Fill it in, or leave "
+            "that subject out."
+        )
+    if covariate in record._changing:
+        return (
+            f"The covariate {covariate!r} changes within subject {subject}. Name it in read's "
+            "inputs for the model to follow it, or in its covariates to take the first value."
+        )
+    return ""
 
 
 def _column(name: str, values: list[Any]) -> Any:

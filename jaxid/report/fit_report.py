@@ -20,7 +20,16 @@ from jaxid.nonlinear.em import EMHistory
 from jaxid.nonlinear.model import NonlinearModel
 from jaxid.nonlinear.particles import particle_filter
 from jaxid.polynomial.recursive import Tracked
-from jaxid.report import dynamics, optimum, particles, polynomials, series, signals
+from jaxid.population.base import PopulationBase
+from jaxid.report import (
+    dynamics,
+    optimum,
+    particles,
+    polynomials,
+    population_report,
+    series,
+    signals,
+)
 from jaxid.report.page import Section
 from jaxid.signals.exposure import exposure
 from jaxid.signals.recipe import Preparation
@@ -55,6 +64,8 @@ def sections(
     if not np.isfinite(fit.loglik):
         return parts
 
+    if isinstance(fit.model, PopulationBase):
+        return [*parts, *_exposure(fit, records), *population_report.sections(fit, records, log)]
     if not fit.model.dynamic:
         text = "The band holds the true curve with 95% confidence."
         parts.append(Section("Curve and data", text, [series.fit(fit, records)]))
@@ -76,8 +87,7 @@ def sections(
     parts.append(
         Section("Model and data", text, [series.fit(fit, records, initial=initial, log=log)])
     )
-    if fit.ok and (dosed := next((r for r in records if r.doses is not None), None)) is not None:
-        parts.append(_exposure(fit, dosed))
+    parts += _exposure(fit, records)
 
     pairs = zip(fit.simulate(simulated.records), fit.predict(predicted.records), strict=True)
     if not all(_coincide(*pair) for pair in pairs):
@@ -102,8 +112,10 @@ def sections(
     return parts
 
 
-def _exposure(fit: Fit, record: Data) -> Section:
-    assert record.doses is not None
+def _exposure(fit: Fit, records: list[Data]) -> list[Section]:
+    record = next((record for record in records if record.doses is not None), records[0])
+    if not fit.ok or record.doses is None:
+        return []
     rows, lasts = [], np.asarray(record.t)[-1] > np.min(np.asarray(record.doses.t))
     for output in fit.outputs if lasts else ():
         found = exposure(fit, record, output)
@@ -116,9 +128,10 @@ def _exposure(fit: Fit, record: Data) -> Section:
         f"The noise-free curve for the doses {whose}, up to its last row. The half-life is from "
         "the slope there."
     )
-    return Section(
-        "Exposure", text, [Table(["quantity", "estimate", "stderr", "2.5%", "97.5%"], rows)]
-    )
+    if isinstance(fit.model, PopulationBase):
+        text += " It is for a typical subject with that record's covariates."
+    table = Table(["quantity", "estimate", "stderr", "2.5%", "97.5%"], rows)
+    return [Section("Exposure", text, [table])]
 
 
 def _coincide(simulation: Prediction, prediction: Prediction) -> bool:

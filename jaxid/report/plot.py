@@ -4,6 +4,7 @@ from jaxid.report.dynamics import bode, impulse, poles, singular_values, step
 from jaxid.report.optimum import loss, profile
 from jaxid.report.particles import iterations, particles
 from jaxid.report.polynomials import model_spectra, path, selection
+from jaxid.report.population import effects, observed, predictive_check
 from jaxid.report.regression import curve
 from jaxid.report.series import fit, residuals
 from jaxid.report.signals import (
@@ -28,15 +29,18 @@ __all__ = [
     "curve",
     "data",
     "distributions",
+    "effects",
     "effort",
     "fit",
     "impulse",
     "iterations",
     "loss",
     "model_spectra",
+    "observed",
     "particles",
     "path",
     "poles",
+    "predictive_check",
     "profile",
     "pulse_response",
     "residuals",

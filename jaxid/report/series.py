@@ -17,12 +17,12 @@ from jaxid.data.records import DataLike, as_records
 from jaxid.estimate.judging import judged
 from jaxid.estimate.result import Fit
 from jaxid.model.shaping import start_and_bounds
-from jaxid.report import regression
+from jaxid.population.base import PopulationBase
+from jaxid.report import population, regression
+from jaxid.report.marks import dot, draw_doses, draw_measurements, logarithmic
 from jaxid.report.style import (
     BLUE,
     GREY,
-    INK,
-    ORANGE,
     Z95,
     band,
     label,
@@ -56,7 +56,8 @@ def fit(
 
     The band covers the model's noise and, on short records, the uncertainty of its parameters.
     A known `sigma` is drawn as 95% error bars on the data instead. A triangle marks a censored
-    value at its limit, and a tick on the time axis marks a dose.
+    value at its limit, and a tick on the time axis marks a dose. A `Population` has a panel for
+    each of its first 24 subjects instead, with its own curve and the population's.
 
     Args:
         fit: A fitted model.
@@ -66,6 +67,8 @@ def fit(
         log: Whether the outputs' axis is logarithmic.
         ax: Axes to draw on, one for each record and output.
     """
+    if isinstance(fit.model, PopulationBase):
+        return population.subjects(fit, data, log=log, ax=ax)
     if not fit.model.dynamic:
         return regression.curve(fit, data, ax=ax)
     records, estimated = judged(fit, data, horizon is None, initial)
@@ -85,7 +88,9 @@ def fit(
         margin = Z95 * np.sqrt(np.asarray(curve.var)[:, channel])
         mean = np.where(np.isinf(margin), np.nan, np.asarray(curve.mean)[:, channel])
         rows = thinned(mean)
-        _draw_measurements(panel, records[index], channel, bars=horizon is None)
+        draw_measurements(
+            panel, records[index], channel, time_axis(panel, records[index]), bars=horizon is None
+        )
         lower, upper = mean - margin, mean + margin
         if skewed:
             mean, lower, upper = _log_normal_band(mean, margin / Z95)
@@ -94,14 +99,16 @@ def fit(
             lower = np.maximum(lower, 0)
         band(panel, t[rows], mean[rows], lower[rows], upper[rows], name)
         if log:
-            _logarithmic(panel, y)
-        _draw_doses(panel, records[index])
+            logarithmic(panel, y)
+        draw_doses(panel, records[index])
     legend(figure, axes)
     return figure
 
 
 def residuals(fit: Fit, data: DataLike, *, initial: str = "auto", ax: Any = None) -> Figure:
     """One-step prediction errors over their standard deviations; 95% should be within ±1.96."""
+    if isinstance(fit.model, PopulationBase):
+        return population.weighted_residuals(fit, data, ax=ax)
     if not fit.model.dynamic:
         return regression.residuals(fit, data, ax=ax)
     records = judged(fit, data, False, initial).records
@@ -114,7 +121,7 @@ def residuals(fit: Fit, data: DataLike, *, initial: str = "auto", ax: Any = None
         error = (error / np.where((spread > 0) & (spread < np.inf), spread, np.nan))[:, channel]
         rows = thinned(error)
         t = time_axis(panel, record)
-        panel.plot(t[rows], error[rows], ".", color=BLUE, markersize=_dot(rows))
+        panel.plot(t[rows], error[rows], ".", color=BLUE, markersize=dot(rows))
         for level in (-Z95, 0, Z95):
             panel.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
         quantity = f"{record.outputs[channel]}\nerror / its sd"
@@ -138,48 +145,11 @@ def _each_panel(records: Sequence[Data], axes: Sequence[Axes]) -> Iterator[tuple
         yield panel, index, channel
 
 
-def _dot(rows: np.ndarray) -> float:
-    return 8 if len(rows) <= 100 else 2.5
-
-
-def _draw_measurements(panel: Axes, record: Data, channel: int, bars: bool) -> None:
-    y = np.asarray(exact_values(record))[:, channel]
-    for side, marker in () if record.censored is None else ((1, "v"), (-1, "^")):
-        beyond = np.asarray(record.censored)[:, channel] == side
-        limits = np.asarray(record.y)[beyond, channel]
-        panel.plot(time_axis(panel, record)[beyond], limits, marker, color=INK, fillstyle="none")
-    rows = thinned(y)
-    t, y = time_axis(panel, record)[rows], y[rows]
-    panel.plot(t, y, ".", color=INK, markersize=_dot(rows), label="measured")
-    if bars and record.sigma is not None:
-        margin = Z95 * np.asarray(record.sigma)[rows, channel]
-        panel.vlines(t, y - margin, y + margin, color=INK, linewidth=0.8, alpha=_dot(rows) / 8)
-
-
 def _log_normal_band(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:
     """The median and the 95% range of the log-normal values with these moments."""
     variance = np.log1p((spread / np.where(mean > 0, mean, 1)) ** 2)
     median, factor = mean * np.exp(-variance / 2), np.exp(Z95 * np.sqrt(variance))
     return median, median / factor, median * factor
-
-
-def _logarithmic(panel: Axes, y: np.ndarray) -> None:
-    """A curve that starts from 0 would otherwise stretch the axis over many decades."""
-    if (y > 0).any():
-        top = 1.3 * max(panel.get_ylim()[1], np.nanmax(y))
-        panel.set_ylim(np.min(y[y > 0]) / 3, top)
-        panel.set_yscale("log")
-        panel.yaxis.set_major_formatter("{x:g}")
-        if top > 10 * panel.get_ylim()[0]:
-            panel.tick_params(axis="y", which="minor", labelleft=False)
-
-
-def _draw_doses(panel: Axes, record: Data) -> None:
-    if record.doses is not None:
-        t = np.asarray(record.doses.t)
-        t = time_axis(panel, record, t[t <= np.asarray(record.t)[-1]])
-        along = panel.get_xaxis_transform()
-        panel.plot(t, np.full(len(t), 0.03), "|", color=ORANGE, transform=along, label="dose")
 
 
 def _simulation(fit: Fit, grids: list[Data], records: list[Data], initial: str) -> list[Prediction]:

@@ -134,7 +134,7 @@ def _resampled(data: Data, dt: float, hold: str) -> Data:
     y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
     even, grid = Data(y, u, dt=dt), np.asarray(columns[0][0])
     kept = ["outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"]
-    kept += ["name", "_covariates"]
+    kept += ["name", "_covariates", "_changing"]
     clock = even.clock._replace(t=jnp.asarray(grid))
     even = replaced(even, clock=clock, **{name: getattr(data, name) for name in kept})
     if data._dates is None:

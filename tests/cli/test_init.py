@@ -63,6 +63,15 @@ EXPECTED = {
     "pharmacokinetics": lambda r: all(
         near(r["params"][name], truth) for name, truth in {"ka": 1.5, "CL": 3, "V": 25}.items()
     ),
+    "population": lambda r: all(
+        near(r["params"][name], truth)
+        for name, truth in {
+            "typical.CL": 3,
+            "spread.CL": 0.3,
+            "spread.V": 0.2,
+            "effects.CL.log(WT/70)": 0.75,
+        }.items()
+    ),
     "predator_prey": lambda r: all(
         near(r["params"][name], truth) for name, truth in {"growth": 0.55, "death": 0.8}.items()
     ),
