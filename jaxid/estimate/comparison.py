@@ -55,4 +55,4 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
     columns = ["model", "parameters", "loglik", "AIC", "ΔAIC", "BIC", "LR", "df", "p"]
     choice = f"AIC prefers {best['aic']}, and BIC {best['bic']}."
     caveat = "LR tests a row against the one above, and is valid only if they are nested."
-    return Table(columns, rows, [choice, caveat, *notes])
+    return Table(columns, rows, [choice, caveat, *dict.fromkeys(notes)])

@@ -92,7 +92,7 @@ class PopulationHistory(History):
         return f"No mode was found for {whose}." if lost else ""
 
     def _test_note(self, name: str, extra: int) -> str:
-        return f"Where {name} adds a spread, its p is up to twice too large, since 0 is a bound."
+        return "The p of a further spread is up to twice too large, since 0 is its bound."
 
 
 @storable

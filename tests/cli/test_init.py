@@ -104,8 +104,16 @@ def installed(root, tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["wheel", "git"])
-@pytest.mark.parametrize("name", STARTERS)
+def test_a_git_url_installs_what_the_wheel_does(installed):
+    def files(way):
+        paths = (installed / way / "jaxid").rglob("*.*")
+        return {x.relative_to(installed / way): x.read_bytes() for x in paths if x.suffix != ".pyc"}
+
+    assert files("git") == files("wheel") != {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "way"), [("insulin", "git"), *((x, "wheel") for x in STARTERS)])
 def test_a_starter_runs_from_an_installed_package(name, way, installed, tmp_path):
     def call(*command):
         variables = {"PYTHONPATH": str(installed / way), "XDG_CACHE_HOME": str(installed)}

@@ -162,7 +162,7 @@ def test_a_random_level_under_process_noise_is_a_dense_gaussian():
 
 def sparse_counts():
     random, x = np.random.default_rng(2), np.array([0.0, 1.0])
-    means = 0.3 * np.exp(0.5 * x + 1.8 * random.normal(size=(300, 1)))
+    means = 0.05 * np.exp(0.5 * x + 2.2 * random.normal(size=(300, 1)))
     return [jid.Data(y, x, inputs="x") for y in random.poisson(means)]
 
 

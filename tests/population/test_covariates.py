@@ -68,7 +68,7 @@ def test_data_that_cannot_serve_are_refused(records, tmp_path):
         jid.fit(model, records[0])
     with pytest.raises(jid.InputError, match="Subject 1 has no value of the covariate 'WT'"):
         jid.fit(model, [records[0], jid.Data([1, 2], [0, 1], inputs="x")])
-    with pytest.raises(jid.InputError, match="fits a jid.Population"):
+    with pytest.raises(jid.InputError, match=r"fits a jid\.Population"):
         jid.fit(LINE, records, jid.Laplace())
     with pytest.raises(jid.InputError, match="at most 100"):
         jid.fit(model, records, jid.Laplace(101))

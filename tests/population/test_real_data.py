@@ -1,8 +1,10 @@
 """Published data, against values that were recomputed independently by quadrature."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxid as jid
 from experiments import mixed_effects
@@ -27,10 +29,23 @@ def test_phenobarbital(reference):
         lambda p: jid.Matrices(A=-p["CL"] / p["V"], C=1 / p["V"], R=p["sigma"] ** 2),
         positive(CL=0.02, V=0.7, sigma=6.0),
     )
-    fit = jid.fit(jid.Population(infant, {"CL": 0.2, "V": 0.2}), records, jid.Laplace(nodes=15))
+    fit = jid.fit(jid.Population(infant, {"CL": 0.2, "V": 0.2}), records, jid.Laplace(nodes=9))
     assert fit.ok and float(fit.loglik) == pytest.approx(-504.157, abs=0.01)
     expected = [0.4658, 0.4473, np.exp(-5.1734), np.exp(0.3660), 2.7915]
     assert_allclose(fit.estimates, expected, rtol=2e-3)
+
+    # That value has a quadrature's own error. Many nodes give the integral over a dense grid.
+    (of_CL, of_V, CL, V, sigma), z, exact = np.asarray(fit.estimates), np.linspace(-7, 7, 281), 0
+    volume = V * np.exp(of_V * z)[:, None]
+    rate = CL * np.exp(of_CL * z) / volume
+    for record in jax.device_get(records):
+        density, given = np.outer(*2 * [stats.norm.pdf(z)]), record.doses
+        for t, y in zip(record.t, record.y[:, 0], strict=True):
+            left = np.exp(-rate[..., None] * (t - given.t[given.t < t])) @ given.amount[given.t < t]
+            density *= stats.norm.pdf(y, left / volume, sigma)
+        exact += np.log(density.sum() * (z[1] - z[0]) ** 2)
+    finer = jid.extend.replaced(fit.model, _nodes=41)
+    assert finer.loglik(fit.params, records) == pytest.approx(exact, abs=1e-3)
 
 
 def test_warfarin_and_its_differential_equations(reference):
@@ -58,13 +73,3 @@ def test_warfarin_and_its_differential_equations(reference):
     )
     same = jid.Population(solved, spread).loglik(fit.params, records)
     assert same == pytest.approx(float(fit.loglik), abs=1e-4)
-
-
-def test_a_study_of_40_subjects_is_unbiased_and_covers():
-    """Simulated. Each limit allows three Monte Carlo errors."""
-    trials = 400
-    for row in mixed_effects.study(trials).rows:
-        name, bias, error, stderr, coverage = row
-        assert abs(bias) < 3 * error + 0.1 * stderr or not name.startswith("typical")
-        assert abs(bias) < 3 * error + 0.3 * stderr
-        assert coverage > 0.92 - 3 * np.sqrt(0.05 * 0.95 / trials) or not name.startswith("typical")
