@@ -4,7 +4,7 @@ import pytest
 
 import jaxid as jid
 from jaxid.data.future import extend
-from jaxid.data.measurements import subdivided
+from jaxid.data.grids import subdivided
 
 ROWS = np.arange(10.0)
 

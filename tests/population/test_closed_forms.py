@@ -169,7 +169,7 @@ def sparse_counts():
 @slow
 def test_a_poor_approximation_is_noticed_and_quadrature_mends_it():
     records = sparse_counts()  # more than one batch of subjects
-    rough, fine = (jid.fit(COUNTS, records, jid.Laplace(nodes)) for nodes in (1, 31))
+    rough, fine = (jid.fit(COUNTS, records, jid.Laplace(nodes)) for nodes in (1, 61))
     assert rough.ok and "approximation is poor" in rough.message and not fine.message
     spread, b, rate = map(float, fine.estimates)
     y, z = np.array([r.y[:, 0] for r in records]), np.linspace(-9, 9, 9001)
