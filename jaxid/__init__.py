@@ -28,14 +28,16 @@ with _without_collection():
     from jaxid.estimate.result import Fit
     from jaxid.io.archive import load, save
     from jaxid.io.reading import read
-    from jaxid.linear.black_box import StateSpace, suggest_order
+    from jaxid.linear.black_box import StateSpace
     from jaxid.linear.em import ExactEM
     from jaxid.linear.export import to_control, to_scipy
     from jaxid.linear.matrices import Matrices
     from jaxid.linear.model import LinearModel
+    from jaxid.linear.order import suggest_order
     from jaxid.linear.responses import frequency_response, impulse_response, step_response
     from jaxid.linear.roots import Roots, poles, zeros
     from jaxid.linear.states import States
+    from jaxid.linear.subspace_method import Subspace
     from jaxid.model.distributions import (
         Binomial,
         LogNormal,
@@ -129,6 +131,7 @@ __all__ = [
     "States",
     "StudentT",
     "Study",
+    "Subspace",
     "Table",
     "UnscentedKalman",
     "Validation",

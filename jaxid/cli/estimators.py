@@ -21,6 +21,7 @@ from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.prediction_error import PredictionError
 from jaxid.linear.black_box import StateSpace
 from jaxid.linear.em import ExactEM
+from jaxid.linear.subspace_method import Subspace
 from jaxid.model.interface import Method, Model
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
@@ -54,6 +55,7 @@ METHODS: dict[str, type[Method]] = {
     "scoring": Scoring,
     "multiple_shooting": MultipleShooting,
     "laplace": Laplace,
+    "subspace": Subspace,
 }
 _SEARCH = ("optimizer", "learning_rate", "starts", "max_iterations", "tolerance")
 _METHOD_KEYS = {
@@ -64,6 +66,7 @@ _METHOD_KEYS = {
     "scoring": ("criterion", "dispersion", "starts", "max_iterations", "tolerance"),
     "multiple_shooting": ("segments", "max_iterations", "tolerance"),
     "laplace": (*_SEARCH, "covariance", "nodes"),
+    "subspace": ("focus",),
     "exact_em": ("iterations", "tolerance"),
     **dict.fromkeys(
         ("extended_kalman", "unscented_kalman", "output_error"), (*_SEARCH, "covariance")
@@ -88,6 +91,7 @@ class ModelSection(Section):
     q: Index | None = None
     order: Count | None = None
     horizon: Count | None = None
+    continuous: bool = False
     feedthrough: bool = False
     offset: bool = False
     disturbance: bool = True
@@ -163,6 +167,7 @@ class MethodSection(Section):
     m_step: Located | None = None
     segments: Count | None = None
     nodes: Count | None = None
+    focus: Literal["simulation", "prediction"] | None = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> "MethodSection":

@@ -20,7 +20,7 @@ from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import Config
 from jaxid.estimate.comparison import compare
 from jaxid.estimate.fitting import fit
-from jaxid.linear.black_box import StateSpace, suggest_order
+from jaxid.linear.black_box import StateSpace
 from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
 from jaxid.regression.shapes import SHAPES
@@ -73,5 +73,5 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
             dict(zip(table.columns, row, strict=True)) for row in table.rows
         ]
     if isinstance(model, StateSpace):
-        outcome.sections.append(fit_report.order(suggest_order(records, model.horizon)))
+        outcome.sections.append(fit_report.order(model._suggestion(model.records(records))))
     return outcome

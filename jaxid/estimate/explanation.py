@@ -76,8 +76,8 @@ def _undetermined(fit: Estimates, status: Status) -> Iterator[str]:
     inert, fixable = np.asarray(fit.uncertainty.scale) == 0, fit.model._takes_bounds
     if fit.model.redundancy and status != Status.INSEPARABLE:
         yield (
-            "The coordinates of the state are arbitrary, so single entries have no standard "
-            "error. Poles and responses do."
+            "The coordinates of the state are arbitrary, so the matrices in fit.params have no "
+            "standard errors. Poles, gains and responses do."
         )
     elif fit.model.redundancy:
         yield "The data do not determine a model of this order. Try a lower one."

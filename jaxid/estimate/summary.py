@@ -17,18 +17,7 @@ _ESTIMATED_START = "The initial state was estimated. With it, AIC and BIC count 
 
 def summarise(fit: Estimates, derived: Derived | None) -> Table:
     """Estimates with standard errors and 95% intervals, and the figures of the fit."""
-    layout = fit.model.space.layout
-    columns = [
-        np.concatenate([np.zeros(0), *map(np.ravel, layout.arrays(tree))]).tolist()
-        for tree in (fit.params, fit.stderr, *fit.confint())
-    ]
-    on_bound = dict(zip(layout.free, np.asarray(fit.on_bound), strict=True))
-    rows: list[Sequence[Any]] = []
-    for i, (name, value, *errors) in enumerate(zip(layout.names, *columns, strict=True)):
-        if i in on_bound:
-            rows.append([name, value, *errors, "on bound" if on_bound[i] else ""])
-        else:
-            rows.append([name, value, None, None, None, "fixed"])
+    rows: list[Sequence[Any]] = [*(fit.model._summary_rows(fit) or _parameters(fit))]
     if derived is not None:
         rows += [[*row, "derived"] for row in derived.summary().rows]
 
@@ -53,3 +42,19 @@ def summarise(fit: Estimates, derived: Derived | None) -> Table:
         *filter(None, [explain(jax.device_get(fit))]),
     ]
     return Table(header, rows, notes)
+
+
+def _parameters(fit: Estimates) -> list[Sequence[Any]]:
+    layout = fit.model.space.layout
+    columns = [
+        np.concatenate([np.zeros(0), *map(np.ravel, layout.arrays(tree))]).tolist()
+        for tree in (fit.params, fit.stderr, *fit.confint())
+    ]
+    on_bound = dict(zip(layout.free, np.asarray(fit.on_bound), strict=True))
+    rows: list[Sequence[Any]] = []
+    for i, (name, value, *errors) in enumerate(zip(layout.names, *columns, strict=True)):
+        if i in on_bound:
+            rows.append([name, value, *errors, "on bound" if on_bound[i] else ""])
+        else:
+            rows.append([name, value, None, None, None, "fixed"])
+    return rows

@@ -311,6 +311,9 @@ class Wrapper(Model):
     def equation(self, fit: Fit) -> list[str]:
         return self.inner.equation(self._inner_fit(fit))
 
+    def _summary_rows(self, fit: Fit) -> list[list[Any]] | None:
+        return self.inner._summary_rows(self._inner_fit(fit)) if self._shared else None
+
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
         # A regression's tests count its parameters, and a dynamic model's look at its roots.
         suits = self._shared or self.dynamic

@@ -17,6 +17,7 @@ from jaxid.execution.program import program
 from jaxid.execution.sockets import Plug
 from jaxid.linear import likelihood, split_function
 from jaxid.linear.assembly import Assembled, Form, assemble
+from jaxid.linear.kalman import System
 from jaxid.linear.matrices import Matrices, conform
 from jaxid.linear.readings import readings_of, require_known_path
 from jaxid.model.distributions import Distribution, LogNormal, noise_size
@@ -140,6 +141,12 @@ class LinearBase(Model):
             moments = self.error is None or family.eval_shape(self, records).moments
             return self._map_readings(Readings.residuals, params, records) if moments else []
         return self.map_systems(lambda a, _: likelihood.residuals(a.compact), params, records)
+
+    def _concentrated_loglik(
+        self, system: System, data: Data, estimated: Bool[Array, ""]
+    ) -> Float[Array, ""]:
+        """Of one record, at its best first state if that is `estimated`."""
+        return likelihood.concentrated_loglik(system, estimated)
 
     def _state_size(self, records: Records, simulation: bool) -> int | None:
         """The states, and then what any delayed inputs held before the record.

@@ -1,32 +1,35 @@
 """State-space models without structure: a subspace start, then maximum likelihood."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.arrays import is_traced
-from jaxid.base.errors import InputError, plural, require_choice, require_count
+from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
-from jaxid.base.table import Summarised, Table
-from jaxid.data.evenness import require_even
-from jaxid.data.records import DataLike, Records, as_records
-from jaxid.execution.program import program
-from jaxid.linear import laguerre, subspace
-from jaxid.linear.kalman import Spread, Update, covariance_step
-from jaxid.linear.matrices import Matrices
+from jaxid.data.measurements import Data
+from jaxid.data.records import Record, Records
+from jaxid.estimate.result import Fit
+from jaxid.execution.program import at_once
+from jaxid.linear import candidates, curvature, innovations, laguerre, steady, subspace
+from jaxid.linear.assembly import Assembled
+from jaxid.linear.innovations import Params, _innovations_form, log_radius, stabilised
+from jaxid.linear.kalman import System
 from jaxid.linear.model import LinearModel
-from jaxid.linear.start import Run, doubled
+from jaxid.linear.modes import invariants
+from jaxid.linear.order import OrderSuggestion, suggest_order, suggestion
+from jaxid.linear.subspace import Estimate
 from jaxid.model.first_state import Openings
 from jaxid.model.params import Param, ParameterSpace
 from jaxid.model.precision import InputTerms
-from jaxid.numerics.small import congruence, square_root
+from jaxid.numerics.information import Sensitivity, total
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Proposals
 from jaxid.optimise.objective import Minimum
@@ -38,25 +41,12 @@ _UNSTABLE = 1e-3
 _LAGUERRE_POLES, _LAGUERRE_HORIZON = (0.5, 0.8, 0.9, 0.0, 0.65, 0.95), 8
 _AGREEING = 4
 
-# An iteration costs a filter pass for each parameter, so a larger model tries one start unasked.
+# With more parameters, differentiating the filter takes most of a fit, so `curvature` stands in.
+_SMALL = 50
+
+# A larger model takes one search unasked: from the best of several subspace estimates, and with
+# its first state estimated, which costs few degrees of freedom beside its own.
 _MOST_PARAMETERS = 150
-
-
-@storable
-def _innovations_form(p: dict[str, Array]) -> Matrices:
-    """The first state is that after 8 rows of noise and of white inputs of the data's size.
-
-    This prior is the same in any coordinates, and exists for unstable systems too.
-    """
-    R = p["L"] @ p["L"].T
-    pushed = congruence(p["B"], jnp.diag(p["input_rms"] ** 2))
-    pushed += congruence(p["K"], R) if "K" in p else 0
-    P0 = doubled(Run(p["A"], jnp.zeros(len(pushed)), pushed), 3).cov
-    matrices = Matrices(p["A"], p["B"], p["C"], p.get("D"), R=R, K=p.get("K"), P0=P0)
-    if "offset" not in p:
-        return matrices
-    level = p["offset"] - (p["D"] @ p["input_mean"] if "D" in p else 0)
-    return replace(matrices, state_bias=-p["B"] @ p["input_mean"], output_bias=level)
 
 
 @storable
@@ -69,13 +59,15 @@ class StateSpace(LinearModel):
     Args:
         order: The number of states. By default, what `suggest_order` gives.
         horizon: The rows of past and of future that the subspace start relates.
+        continuous: Whether A and B give dx/dt, for a held input and any times. K e is then what
+            the noise adds from one row to the next.
         feedthrough: Whether to estimate D. Otherwise it is 0.
         offset: Whether to estimate the outputs' level at the inputs' means, for data that
-            keep their operating point.
+            keep their operating point. By default only a continuous model does.
         disturbance: Whether to estimate K. Without it the model is output error, which suits
             simulation rather than prediction.
         initial: The mean of each record's first state. It is "zero"; or "estimate"; or "auto",
-            which estimates it if the data show a transient.
+            which estimates it if the data show a transient, or the model has over 150 parameters.
     """
 
     order: int | None = eqx.field(static=True)
@@ -85,6 +77,7 @@ class StateSpace(LinearModel):
     disturbance: bool = eqx.field(static=True)
     automatic: bool = eqx.field(static=True)  # the starting values are still to be found
     initial: str = eqx.field(static=True, default="zero")
+    _longer_horizons: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     code: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[str, ...]] = ()
@@ -94,19 +87,21 @@ class StateSpace(LinearModel):
         order: int | None = None,
         horizon: int | None = None,
         *,
+        continuous: bool = False,
         feedthrough: bool = False,
-        offset: bool = False,
+        offset: bool | None = None,
         disturbance: bool = True,
         initial: str = "auto",
     ) -> None:
         require_choice("initial", initial, ("auto", "zero", "estimate"))
         super().__init__(
-            _innovations_form, {}, False, "estimate" if initial == "estimate" else "given"
+            _innovations_form, {}, continuous, "estimate" if initial == "estimate" else "given"
         )
         self.initial = initial
         self.order = None if order is None else require_count("order", order)
         self.horizon = None if horizon is None else require_count("horizon", horizon, 2)
-        self.feedthrough, self.offset = bool(feedthrough), bool(offset)
+        self.feedthrough = bool(feedthrough)
+        self.offset = bool(continuous if offset is None else offset)
         self.disturbance, self.automatic = bool(disturbance), True
 
     @property
@@ -137,59 +132,125 @@ class StateSpace(LinearModel):
         if not self.disturbance:
             return free
         p = self.space.tree(free)
-        stable = self.space.free(self.space.starting_at(_with_stable_predictor(p)).start)
-        better = (_log_radius(p["A"] - p["K"] @ p["C"]) > _UNSTABLE) & jnp.all(jnp.isfinite(stable))
+        stable = self.space.free(self.space.starting_at(innovations.with_stable_predictor(p)).start)
+        predictor = innovations.in_discrete_time(p)["A"] - p["K"] @ p["C"]
+        better = (log_radius(predictor) > _UNSTABLE) & jnp.all(jnp.isfinite(stable))
         return jnp.where(better, stable, free)
+
+    def _concentrated_loglik(
+        self, system: System, data: Data, estimated: Bool[Array, ""]
+    ) -> Float[Array, ""]:
+        if self._is_large and system.H.ndim == 2 and data.deviation is None:
+            return steady.concentrated_loglik(system)
+        return super()._concentrated_loglik(system, data, estimated)
+
+    def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
+        uneven = self.continuous and any(s.data.clock.slots is not None for s in records.stacks)
+        known_noise = any(s.data.deviation is not None for s in records.stacks)
+        if len(free) <= _SMALL or uneven or known_noise:
+            return super().sensitivity(free, records)
+
+        basis, dual = curvature.local_coordinates(self.space, free)
+
+        def of_record(assembled: Assembled, record: Record) -> curvature.Curvature:
+            own = {"interval": record.data.clock.intervals[0]} if self.continuous else {}
+
+            def moved(step: Vector) -> Params:
+                return self.space.tree(free + basis @ step) | own
+
+            return curvature.of_record(moved, jnp.zeros(len(dual)), assembled.compact, record.data)
+
+        parts = zip(*self.map_systems(of_record, self.space.tree(free), records), strict=True)
+        information, variability = (dual.T @ total(list(part), keep=2) @ dual for part in parts)
+        gradient = jax.grad(lambda x: -self.loglik(self.space.tree(x), records))(free)
+        return Sensitivity(gradient, information, variability)
+
+    def _summary_rows(self, fit: Fit) -> list[list[Any]] | None:
+        return invariants(fit) if np.isfinite(fit.estimates).all() else None
 
     def shaped_for(self, records: Records) -> Self:
         shaped = self if self.space.names else self._with_order(records)
-        if not shaped.automatic:
+        if not shaped.automatic or shaped.horizon:
             return shaped
         # The horizon follows the true length, which the padded records of a fit no longer have.
-        return replaced(shaped, horizon=_horizon(records, shaped.order or 1, self.horizon))
+        horizon = subspace.default_horizon(records, shaped.order or 1)
+        longer = subspace.longer_horizons(records, horizon)
+        return replaced(shaped, horizon=horizon, _longer_horizons=longer)
 
     def _with_order(self, records: Records) -> Self:
         if not (self.disturbance or records.channels[1]):
             raise InputError("Without inputs, a state-space model needs disturbance=True.")
         if self.order is None and is_traced(records):
             raise InputError("Inside jit or vmap, StateSpace needs its order. See suggest_order.")
-        order = self.order or max(suggest_order(records, self.horizon).order, 1)
-        return self._shaped(order, *records.channels)
+        return self._shaped(
+            self.order or max(self._suggestion(records).order, 1), *records.channels
+        )
+
+    def _suggestion(self, records: Records) -> OrderSuggestion:
+        if not self.continuous:
+            return suggest_order(records, self.horizon, feedthrough=self.feedthrough)
+        even = at_once(subspace.on_even_times, records)[0]
+        return suggestion(even, self.horizon, "auto", self.feedthrough)
 
     def check_data(self, records: Records) -> None:
         super().check_data(records)
         if self.automatic and self.order and self.horizon:
-            _check_horizon(records, self.order, self.horizon)
+            subspace.check_horizon(records, self.order, self.horizon)
 
     def started_for(self, records: Records) -> Self:
         if not self.automatic:
             return self
         assert self.order is not None and self.horizon is not None
-        ny = records.channels[0]
-        found = subspace.windows(records, self.horizon, self.offset)
+        if self._is_large:
+            return self._at_best_subspace(records, simulation=not self.disturbance)
+        (even, interval), ny = self._stepping(records), records.channels[0]
+        found = subspace.windows(even, self.horizon, self.offset)
         start = subspace.estimate(found, self.order, ny, self.feedthrough)
-        values = start._asdict() | {"L": jnp.linalg.cholesky(start.R), "offset": found.mean[:ny]}
         if not self.disturbance:
-            values |= {"A": _stabilised(start.A), "L": jnp.diag(found.scale[:ny])}
-        values |= {"input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}
-        return self.starting_at({name: values[name] for name in self.params})
+            start = start._replace(A=stabilised(start.A), R=jnp.diag(found.scale[:ny] ** 2))
+        return self.starting_at(self._params_of(start, _levels(found, 0 * start.R[0]), interval))
+
+    def _at_best_subspace(self, records: Records, simulation: bool) -> Self:
+        assert self.order is not None and self.horizon is not None
+        (even, interval), (ny, nu) = self._stepping(records), records.channels
+        horizons = (self.horizon, *self._longer_horizons)
+        found = subspace.windows(even, max(horizons), self.offset)
+        ranked = candidates.ranked_states(found, horizons, self.order, ny)
+        models = candidates.estimates(ranked, self.order, ny, self.feedthrough)
+        if not self.disturbance:
+            models = models._replace(A=lax.map(stabilised, models.A), K=0 * models.K)
+        terms = candidates.Terms(self.feedthrough, self.offset)
+        model, level, _ = candidates.best(models, terms, even, found, simulation and nu > 0)
+        start = subspace.in_units(model, found.scale)
+        return self.starting_at(self._params_of(start, _levels(found, level), interval))
+
+    def _stepping(self, records: Records) -> tuple[Records, Float[Array, ""] | None]:
+        """The records as a subspace method takes them, and a continuous model's interval."""
+        return subspace.on_even_times(records) if self.continuous else (records, None)
+
+    def _params_of(self, estimate: Estimate, others: Params, interval: Array | None) -> Params:
+        values = others | estimate._asdict() | {"L": jnp.linalg.cholesky(estimate.R)}
+        if interval is not None:
+            values = innovations.in_continuous_time(values, interval)
+        return {name: values[name] for name in self.params}
 
     def _further_starts(self, records: Records) -> Proposals:
         order, poles = self.order or 1, jnp.array(_LAGUERRE_POLES)
-        horizon = max(min(_LAGUERRE_HORIZON, self.horizon or math.inf), _least(records, order))
+        horizon = max(
+            min(_LAGUERRE_HORIZON, self.horizon or math.inf), subspace.least_horizon(records, order)
+        )
 
         def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
             pole = jnp.where(number <= len(poles), poles[number - 1], jnp.tanh(1 + normal[0]))
+            (even, interval), p = self._stepping(records), self.space.tree(best.x)
             found = laguerre.estimate(
-                records, pole, order, int(horizon), self.offset, self.feedthrough
+                even, pole, order, int(horizon), self.offset, self.feedthrough
             )
-            values = self.space.tree(best.x) | {"A": _stabilised(found.A)}
-            values |= {"B": found.B, "C": found.C, "D": found.D}
-            if self.disturbance:
-                values |= {"A": found.A, "K": found.K, "L": jnp.linalg.cholesky(found.R)}
-            return self.space._vector({name: values[name] for name in self.params})
+            if not self.disturbance:
+                found = found._replace(A=stabilised(found.A), R=p["L"] @ p["L"].T)
+            return self.space._vector(self._params_of(found, p, interval))
 
-        most = 1 + len(poles) if len(self.space.names) <= _MOST_PARAMETERS else 1
+        most = 1 if self._is_large else 1 + len(poles)
         return Proposals(start, most, _AGREEING, estimated=True)
 
     def starting_at(self, params: PyTree) -> Self:
@@ -211,105 +272,20 @@ class StateSpace(LinearModel):
         params["input_rms"] = Param(np.ones(nu), fixed=True)
         if self.offset:
             params |= {"offset": np.zeros(ny), "input_mean": Param(np.zeros(nu), fixed=True)}
-        return replaced(self, space=ParameterSpace(params), order=n)
+        if self.continuous:
+            params["interval"] = Param(1.0, fixed=True)
+        shaped = replaced(self, space=ParameterSpace(params), order=n)
+        if shaped._is_large and self.initial == "auto":
+            return replaced(shaped, initial="estimate", form=self.form._replace(initial="estimate"))
+        return shaped
+
+    @property
+    def _is_large(self) -> bool:
+        return len(self.space.names) > _MOST_PARAMETERS
 
 
-class _Power(NamedTuple):
-    """A power Aᵏ, without the factor that would overflow."""
-
-    scaled: Float[Array, "n n"]
-    log_factor: Float[Array, ""]  # over k
-
-
-def _log_radius(A: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The spectral radius is the limit of ‖Aᵏ‖^(1/k)."""
-
-    def square(doublings: Array, power: _Power) -> _Power:
-        size = jnp.linalg.norm(power.scaled) + jnp.finfo(A.dtype).tiny
-        unit = power.scaled / size
-        return _Power(unit @ unit, power.log_factor + jnp.log(size) / 2.0**doublings)
-
-    return lax.fori_loop(0, 24, square, _Power(A, jnp.zeros(()))).log_factor
-
-
-def _stabilised(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    excess = _log_radius(A)
-    return A * jnp.where(excess > 0, 0.98 * jnp.exp(-excess), 1)
-
-
-def _with_stable_predictor(p: dict[str, Array]) -> dict[str, Array]:
-    """K and L of the steady Kalman filter. They give the same spectrum, with A − K C stable."""
-    matrices, ny = _innovations_form(p), len(p["C"])
-    H, W = jnp.vstack([p["C"], p["A"]]), congruence(jnp.vstack([jnp.eye(ny), p["K"]]), matrices.R)
-
-    def step(spread: Spread, _: None) -> tuple[Spread, Update]:
-        return covariance_step(H, W, 0 * matrices.P0, jnp.ones(ny, bool), spread)
-
-    updates = lax.scan(step, Spread(matrices.P0, 0 * matrices.P0, None), length=1000)[1]
-    return p | {"K": -updates.gain[-1, ny:], "L": square_root(updates.F[-1])}
-
-
-def _horizon(records: Records, order: int, given: int | None) -> int:
-    """By default, as long as the data allow with ten windows for each entry of a window."""
-    rows, least = records.lengths, _least(records, order)
-    affordable = int(min(rows.sum() // (20 * sum(records.channels)), rows.max() // 4))
-    return given or max(min(max(15, 2 * least), affordable), least)
-
-
-def _least(records: Records, order: int) -> int:
-    return max(math.ceil(order / records.channels[0]) + 1, 2)
-
-
-def _check_horizon(records: Records, order: int, horizon: int) -> None:
-    rows, least = records.lengths, _least(records, order)
-    if horizon < least:
-        raise InputError(f"{order} states need a horizon of at least {least}, not {horizon}.")
-    if np.maximum(rows - 2 * horizon + 1, 0).sum() <= 2 * horizon * sum(records.channels):
-        raise InputError(
-            f"{plural(int(rows.sum()), 'row')} are too few for a subspace start with a horizon of "
-            f"{horizon}. Lower the order or the horizon."
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class OrderSuggestion(Summarised):
-    """How many states the data show.
-
-    Attributes:
-        order: The number of singular values above `floor`.
-        singular_values: The canonical correlations between past and future, largest first,
-            `(horizon × ny,)`.
-        floor: What the largest reaches by chance alone, with a margin.
-    """
-
-    order: int
-    singular_values: Float[np.ndarray, " values"]
-    floor: float
-
-    def summary(self) -> Table:
-        """The singular values, to three beyond the order."""
-        rows = [[i + 1, float(value)] for i, value in enumerate(self.singular_values)]
-        note = f"Above the level of chance, {self.floor:.3g}: {self.order}."
-        return Table(["state", "singular value"], rows[: self.order + 3], [note])
-
-
-def suggest_order(data: DataLike | Records, horizon: int | None = None) -> OrderSuggestion:
-    """The order of a linear model, from the singular values of the subspace method."""
-    records = as_records(data)
-    for stack in records.stacks:
-        require_even(stack.data, "A subspace method", gaps=False)
-    given = None if horizon is None else require_count("horizon", horizon, 2)
-    horizon = _horizon(records, 1, given)
-    _check_horizon(records, 1, horizon)
-    ny, nu = records.channels
-    values, count = _correlations(records.rounded(), horizon)
-    # The largest singular value of an a × b matrix of unit noise is about √a + √b.
-    edge = (math.sqrt(horizon * ny) + math.sqrt(horizon * (ny + nu))) / math.sqrt(count)
-    floor = math.tanh(1.25 * edge)
-    return OrderSuggestion(int(np.sum(np.asarray(values) > floor)), np.asarray(values), floor)
-
-
-@program(1)
-def _correlations(records: Records, horizon: int) -> tuple[Array, Array]:
-    found = subspace.windows(records, horizon, centred=True)
-    return subspace.canonical(found, records.channels[0])[0], found.size
+def _levels(found: subspace.Windows, level: Float[Array, " ny"]) -> Params:
+    """The parameters that say where the channels lie, for outputs at this scaled `level`."""
+    ny = len(level)
+    offset = found.mean[:ny] + level * found.scale[:ny]
+    return {"offset": offset, "input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}

@@ -56,10 +56,11 @@ def _tuned_loglik(system: System) -> Float[Array, ""]:
 @partial(_tuned_loglik.defjvp, symbolic_zeros=True)
 def _loglik_derivative(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(*primals)
-    return value, _change(gradient, tangents[0])
+    return value, change(gradient, tangents[0])
 
 
-def _change(gradient: Gradient, tangent: System) -> Float[Array, ""]:
+def change(gradient: Gradient, tangent: System) -> Float[Array, ""]:
+    """Of the log-likelihood, along a tangent that may hold symbolic zeros."""
     moves = tangent.differentiable()
     terms = (jnp.sum(gradient[k] * t) for k, t in moves.items() if not isinstance(t, SymbolicZero))
     return sum(terms, jnp.zeros(()))
@@ -79,7 +80,7 @@ class _Concentration(NamedTuple):
     gradient: Gradient
 
 
-def _concentrated(system: System, estimated: Bool[Array, ""]) -> tuple[Array, Gradient]:
+def concentrated(system: System, estimated: Bool[Array, ""]) -> tuple[Array, Gradient]:
     """One pass finds the best x0, and another runs from there. As a loop they compile once."""
 
     def one_pass(_: Array, before: _Concentration) -> _Concentration:
@@ -95,13 +96,13 @@ def _concentrated(system: System, estimated: Bool[Array, ""]) -> tuple[Array, Gr
 @jax.custom_jvp
 def concentrated_loglik(system: System, estimated: Bool[Array, ""]) -> Float[Array, ""]:
     """The log-likelihood of one record; at the best x0, if that is `estimated`."""
-    return _concentrated(system, estimated)[0]
+    return concentrated(system, estimated)[0]
 
 
 @partial(concentrated_loglik.defjvp, symbolic_zeros=True)
 def _at_fixed_start(primals: tuple[System, Array], tangents: tuple[System, Array]) -> Any:
-    value, gradient = _concentrated(*primals)
-    return value, _change(gradient, tangents[0])
+    value, gradient = concentrated(*primals)
+    return value, change(gradient, tangents[0])
 
 
 @jax.jit(static_argnums=0)

@@ -315,10 +315,10 @@ def _logliks(
     matrices = model.function(params)
     states = model._estimated_states(records, False)
 
-    def of_record(assembled: Assembled, _: Record) -> Float[Array, ""]:
+    def of_record(assembled: Assembled, record: Record) -> Float[Array, ""]:
         if is_none(states):
             return likelihood.loglik(assembled.compact)
-        return likelihood.concentrated_loglik(assembled.compact, jnp.asarray(states > 0))
+        return model._concentrated_loglik(assembled.compact, record.data, jnp.asarray(states > 0))
 
     terms = model.map_systems(of_record, params, records)
     noiseless = all(covariance is None for covariance in (matrices.Q, matrices.R, matrices.P0))

@@ -1,13 +1,13 @@
 """Poles and zeros of a fit, with standard errors."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, suggest
@@ -50,6 +50,12 @@ class Roots(Summarised):
         """Of the oscillation, in cycles per unit of time, `(count,)`."""
         turn = self.value.imag if self.dt is None else np.angle(self.value) / self.dt
         return turn / (2 * np.pi)
+
+    @property
+    def damping(self) -> Float[np.ndarray, " count"]:
+        """The damping ratio, `(count,)`. It is 1 for a decay without oscillation."""
+        with np.errstate(divide="ignore"):
+            return -np.cos(np.angle(self.value if self.dt is None else np.log(self.value + 0j)))
 
     @property
     def stable(self) -> np.ndarray:
@@ -174,25 +180,24 @@ def _count_zeros(system: Realisation, i: int, j: int) -> int:
     return 0
 
 
-def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) -> Roots:
-    """The `count` smallest z at which matrix(params) − z E is singular, E = diag(I of `order`, 0).
+class FirstOrder(NamedTuple):
+    """Roots from the slowest. A `simple` one moves by leftᵀ dM right."""
 
-    A simple root moves by lᴴ dM r / lᴴ E r, with its left and right vectors l and r.
-    """
+    values: Complex[np.ndarray, " count"]
+    left: Complex[np.ndarray, "n count"]
+    right: Complex[np.ndarray, "n count"]
+    simple: Bool[np.ndarray, " count"]
+
+
+def first_order(M: Any, order: int, count: int, continuous: bool) -> FirstOrder:
+    """The `count` smallest z at which M − z E is singular, E = diag(I of `order`, 0)."""
     from scipy import linalg
 
-    M = np.asarray(at_once(matrix, fit.params))
-    continuous = not is_factored(fit) and _known(fit).dt is None
-    dt = None if continuous else float(fit.dt)
-    if not count:
-        return Roots(np.zeros(0, complex), np.zeros((0, 2)), dt)
-    if not np.isfinite(M).all():
-        raise InputError(f"This fit has no finite model. {fit.message}")
     M, (scale, _) = linalg.matrix_balance(M, permute=False, separate=True)
     E = np.diag(np.arange(len(M)) < order).astype(float)
     values, left, right = linalg.eig(M, E, left=True)
     kept = np.argsort(np.nan_to_num(np.abs(values), nan=np.inf))[:count]
-    speed = np.abs(values[kept]) * (1 if dt is None else -1)
+    speed = np.abs(values[kept]) * (1 if continuous else -1)
     kept = kept[np.lexsort((-values[kept].imag, speed.astype(np.float32)))]
     values = values[kept]
     left = left[:, kept].conj() / scale[:, None]
@@ -200,6 +205,19 @@ def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) ->
     gaps = np.abs(values[:, None] - values[None]) + np.diag(np.full(count, np.inf))
     simple = gaps.min(axis=1) > _REPEATED.share * np.abs(values).max()
     left = left / np.where(simple, np.sum(left * (E @ right), axis=0), 1)
+    return FirstOrder(values, left, right, simple)
+
+
+def pencil_roots(fit: Fit, matrix: Any, order: int, count: int, errors: bool) -> Roots:
+    """The roots that `first_order` finds for matrix(params)."""
+    M = np.asarray(at_once(matrix, fit.params))
+    continuous = not is_factored(fit) and _known(fit).dt is None
+    dt = None if continuous else float(fit.dt)
+    if not count:
+        return Roots(np.zeros(0, complex), np.zeros((0, 2)), dt)
+    if not np.isfinite(M).all():
+        raise InputError(f"This fit has no finite model. {fit.message}")
+    values, left, right, simple = first_order(M, order, count, continuous)
 
     def moved(params: PyTree) -> Array:
         change = jnp.sum(left * (matrix(params) @ right), axis=0)

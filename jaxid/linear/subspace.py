@@ -4,6 +4,7 @@ Everything is a regression among the entries of a window of 2 × horizon rows, s
 only through that window's second moments, and memory does not grow with the record.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxid.base.errors import InputError, plural
+from jaxid.base.node import replaced
 from jaxid.data.records import Record, Records
 from jaxid.numerics import lapack
 from jaxid.numerics.information import total
@@ -20,6 +23,9 @@ from jaxid.numerics.small import outer, symmetric
 _BLOCK = 4096
 # On channels of unit size. It keeps inputs that excite little from making a regression singular.
 _RIDGE = 1e-11
+
+_USUAL_HORIZON = 15
+_WIDEST = 2000  # entries of a window that is tried unasked, whose factorisations take seconds
 
 
 class Windows(NamedTuple):
@@ -56,6 +62,31 @@ def channels(record: Record) -> Float[Array, "rows channels"]:
     """The outputs without gaps, then the inputs; 0 in the padding."""
     values = jnp.concatenate([jax.vmap(_filled, 1, 1)(record.data.y), record.data.u], axis=1)
     return record.real[:, None] * values
+
+
+def on_even_times(records: Records) -> tuple[Records, Float[Array, ""]]:
+    """The records at their mean interval, which is good enough for a start; and that interval."""
+    spans = total(records.map(lambda r: r.data.t[-1] - r.data.t[0]))
+    interval = spans / total(records.map(lambda r: r.length - 1))
+    if records.count == 1 and records.stacks[0].data.clock.slots is None:
+        return records, interval
+
+    def resampled(record: Record) -> Record:
+        t, values = record.data.t - record.data.t[0], channels(record)
+        values = jnp.where(record.real[:, None], values, values[record.length - 1][None])
+        y, u = jnp.split(values, [records.channels[0]], axis=1)
+        grid, at = interval * jnp.arange(len(t) + 1), jax.vmap(jnp.interp, (None, None, 1), 1)
+        # Each input's mean over a new interval, from its integral. The last one holds.
+        ends = jnp.append(t, t[-1] + grid[-1])
+        integral = jnp.cumsum(jnp.pad(jnp.diff(ends)[:, None] * u, ((1, 0), (0, 0))), axis=0)
+        u = jnp.diff(at(grid, ends, integral), axis=0) / interval
+        length = jnp.minimum(jnp.round(t[-1] / interval).astype(int) + 1, len(t))
+        y = jnp.where(jnp.arange(len(t))[:, None] < length, at(grid[:-1], t, y), jnp.nan)
+        return record._replace(data=replaced(record.data, y=y, u=u), length=length)
+
+    pairs = zip(records.stacks, records.members, strict=True)
+    stacks = (jax.vmap(resampled)(s) if len(members) > 1 else resampled(s) for s, members in pairs)
+    return replaced(records, stacks=tuple(stacks)), interval
 
 
 def channel_means(records: Records, centred: bool) -> Float[Array, " channels"]:
@@ -96,56 +127,121 @@ def normalised(
     return Windows(products / count / outer(each, each), count, scale, mean)
 
 
+def solved(gram: Float[Array, "k k"], products: Float[Array, "k ..."]) -> Float[Array, "k ..."]:
+    """The coefficients of a regression, from its mean products."""
+    return lapack.solve(gram + _RIDGE * jnp.diag(1 + jnp.diagonal(gram)), products)
+
+
+def floor(ny: int) -> Float[Array, "ny ny"]:
+    """The least covariance of the errors, so that exact data have a likelihood."""
+    return _RIDGE * jnp.eye(ny)
+
+
 def _regress(moments: Array, target: Array, regressors: Array) -> tuple[Array, Array]:
     """The coefficients and the residual, of variables given as combinations of the window."""
-    gram = regressors @ moments @ regressors.T
-    gram += _RIDGE * jnp.diag(1 + jnp.diagonal(gram))
-    coefficients = lapack.solve(gram, regressors @ moments @ target.T).T
+    products = regressors @ moments
+    coefficients = solved(products @ regressors.T, products @ target.T).T
     return coefficients, target - coefficients @ regressors
 
 
-def _whitener(moments: Array, variables: Array) -> Array:
-    values, vectors = lapack.eigh(variables @ moments @ variables.T)
+def _whitener(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    values, vectors = lapack.eigh(symmetric(covariance))
     return vectors.T / jnp.sqrt(jnp.abs(values) + _RIDGE)[:, None]
 
 
-def _entries(found: Windows) -> Float[np.ndarray, "rows channels width"]:
-    """Each entry of the window, as a combination of the window."""
-    return np.eye(len(found.moments)).reshape(-1, len(found.scale), len(found.moments))
+def shortened(found: Windows, horizon: int) -> Windows:
+    """The moments of the middle of each window."""
+    spare = len(found.moments) // 2 - horizon * len(found.scale)
+    middle = slice(spare, len(found.moments) - spare)
+    return found._replace(moments=found.moments[middle, middle])
 
 
-def canonical(
-    found: Windows, ny: int
-) -> tuple[Float[Array, " values"], Float[Array, "values past"]]:
-    """The canonical correlations of the past with the future outputs, given the future inputs.
+class Projection(NamedTuple):
+    """The future outputs beside the past, both without what the future inputs explain."""
 
-    With them come the combinations of the past, which are the candidate states.
-    """
-    entries, width = _entries(found), len(found.moments)
-    past, future = np.split(entries, 2)
-    inputs = future[:, ny:].reshape(-1, width)
-    sides = [jnp.asarray(side.reshape(-1, width)) for side in (past, future[:, :ny])]
+    cross: Float[Array, "future past"]  # their covariance, once the past is whitened
+    behind: Float[Array, "past past"]  # whitens the past
+    ahead: Float[Array, "future future"]  # would whiten the future
+
+    def states(
+        self, canonical: bool
+    ) -> tuple[Float[Array, " values"], Float[Array, "values past"]]:
+        """Singular values, and their combinations of the past, which are the candidate states.
+
+        The `canonical` ones are correlations, and rank a state by how well it predicts any part of
+        the future. Otherwise a state ranks by its share of the outputs' variance, as in MOESP.
+        """
+        weighted = self.ahead @ self.cross if canonical else self.cross
+        _, values, directions = jnp.linalg.svd(weighted, full_matrices=False)
+        return values, directions @ self.behind
+
+
+def projection(found: Windows, ny: int) -> Projection:
+    moments, size = found.moments, len(found.scale)
+    past, future = np.split(np.arange(len(moments)).reshape(-1, size), 2)
+    past, outputs, inputs = past.ravel(), future[:, :ny].ravel(), future[:, ny:].ravel()
     if len(inputs):
-        sides = [_regress(found.moments, side, jnp.asarray(inputs))[1] for side in sides]
-    behind, ahead = (_whitener(found.moments, side) for side in sides)
-    cross = ahead @ sides[1] @ found.moments @ sides[0].T @ behind.T
-    _, correlations, directions = jnp.linalg.svd(cross, full_matrices=False)
-    return correlations, directions @ behind
+        moments -= moments[:, inputs] @ solved(moments[inputs][:, inputs], moments[inputs])
+    behind, ahead = (_whitener(moments[side][:, side]) for side in (past, outputs))
+    return Projection(moments[outputs][:, past] @ behind.T, behind, ahead)
 
 
 def estimate(found: Windows, order: int, ny: int, feedthrough: bool) -> Estimate:
-    """The innovations model with the `order` best states, in the data's units."""
-    entries, moments = _entries(found), found.moments
-    horizon, states = len(entries) // 2, canonical(found, ny)[1][:order]
-    x, following = (states @ entries[i : i + horizon].reshape(-1, len(moments)) for i in (0, 1))
-    y, u = jnp.asarray(entries[horizon, :ny]), jnp.asarray(entries[horizon, ny:])
+    """The innovations model with the `order` best canonical states, in the data's units."""
+    states = projection(found, ny).states(canonical=True)[1][:order]
+    return in_units(with_states(found, states, ny, feedthrough), found.scale)
+
+
+def with_states(
+    found: Windows, states: Float[Array, "n past"], ny: int, feedthrough: bool
+) -> Estimate:
+    """The innovations model of the scaled channels whose states are these combinations."""
+    moments, size, order = found.moments, len(found.scale), len(states)
+    spare = len(moments) - states.shape[1]
+    x, following = (jnp.pad(states, ((0, 0), (i, spare - i))) for i in (0, size))
+    y, u = jnp.split(jnp.eye(size, len(moments), states.shape[1]), [ny])
     direct = u if feedthrough else u[:0]
     CD, e = _regress(moments, y, jnp.concatenate([x, direct]))
     AB, w = _regress(moments, following, jnp.concatenate([x, u]))
-    A, B, K = AB[:, :order], AB[:, order:], _regress(moments, w, e)[0]
     D = jnp.pad(CD[:, order:], ((0, 0), (0, len(u) - len(direct))))
-    R = symmetric(e @ moments @ e.T) + _RIDGE * jnp.eye(ny)
-    out, into = found.scale[:ny], found.scale[ny:]
-    C = out[:, None] * CD[:, :order]
-    D = D * outer(out, 1 / into)
+    R = symmetric(e @ moments @ e.T) + floor(ny)
+    return Estimate(AB[:, :order], AB[:, order:], CD[:, :order], D, _regress(moments, w, e)[0], R)
+
+
+def in_units(scaled: Estimate, scale: Float[Array, " channels"]) -> Estimate:
+    A, B, C, D, K, R = scaled
+    out, into = scale[: len(C)], scale[len(C) :]
+    C, D = out[:, None] * C, D * outer(out, 1 / into)
     return Estimate(A, B / into[None], C, D, K / out[None], R * outer(out, out))
+
+
+def default_horizon(records: Records, order: int) -> int:
+    """As long as the data allow with ten windows for each entry of a window."""
+    least = least_horizon(records, order)
+    return max(min(max(_USUAL_HORIZON, 2 * least), _longest(records, 10)), least)
+
+
+def longer_horizons(records: Records, horizon: int) -> tuple[int, ...]:
+    """Its multiples that are worth a try. Slow or lightly damped modes need them."""
+    limit = min(_longest(records, 5), _WIDEST // (2 * sum(records.channels)))
+    return tuple(times * horizon for times in (2, 4) if times * horizon <= limit)
+
+
+def _longest(records: Records, windows_an_entry: int) -> int:
+    rows = records.lengths
+    return int(min(rows.sum() // (2 * windows_an_entry * sum(records.channels)), rows.max() // 4))
+
+
+def least_horizon(records: Records, order: int) -> int:
+    return max(math.ceil(order / records.channels[0]) + 1, 2)
+
+
+def check_horizon(records: Records, order: int, horizon: int) -> None:
+    rows, least = records.lengths, least_horizon(records, order)
+    if horizon < least:
+        raise InputError(f"{order} states need a horizon of at least {least}, not {horizon}.")
+    if np.maximum(rows - 2 * horizon + 1, 0).sum() <= 2 * horizon * sum(records.channels):
+        raise InputError(
+            f"{plural(int(rows.sum()), 'row')} are too few for a subspace start with a horizon of "
+            f"{horizon}. Lower the order or the horizon."
+        )

@@ -28,6 +28,10 @@ class Description(Node):
         """The fitted model as lines of text, for its summary."""
         return []
 
+    def _summary_rows(self, fit: AnyFit) -> list[list[Any]] | None:
+        """What a summary shows in place of parameters that mean nothing singly."""
+        return None
+
     def checks(self, fit: AnyFit, records: list[Data]) -> list[Check]:
         """The family's own part of `jid.validate`."""
         return []

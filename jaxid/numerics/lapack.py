@@ -26,3 +26,15 @@ def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n ..."]) -> Inexact[Array
 def triangle(a: Float[Array, "rows k"]) -> Float[Array, "k k"]:
     """R of the QR factorisation of a matrix with no fewer rows than columns."""
     return jnp.linalg.qr(a, mode="r")
+
+
+@one_at_a_time
+def complement(a: Float[Array, "rows k"]) -> Float[Array, "rows rows-k"]:
+    """Orthonormal columns that are orthogonal to those of `a`."""
+    return jnp.linalg.qr(a, mode="complete")[0][:, a.shape[1] :]
+
+
+@one_at_a_time
+def log_det(a: Float[Array, "n n"]) -> Float[Array, ""]:
+    """log |det a|."""
+    return jnp.linalg.slogdet(a)[1]

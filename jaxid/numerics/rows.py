@@ -1,4 +1,4 @@
-"""Loops over rows off the CPU, where launching a kernel takes longer than running it."""
+"""Loops over rows that take several at once, where a call takes longer than a row's work."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -47,3 +47,15 @@ def prefixes(combine: Callable[[T, T], T], items: T) -> T:
         return jax.vmap(choose)(jnp.arange(rows) >= reach, joined, items)
 
     return lax.fori_loop(0, (rows - 1).bit_length(), double, items)
+
+
+def in_blocks(tables: T, size: int) -> T:
+    """Tables of rows as `(blocks, size, ...)`, filled up with zeros."""
+
+    def split(table: Array) -> Array:
+        filler = jnp.zeros((-len(table) % size, *table.shape[1:]), table.dtype)
+        return jnp.concatenate([table, filler]).reshape(
+            -(-len(table) // size), size, *table.shape[1:]
+        )
+
+    return jax.tree.map(split, tables)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxid.estimate.derived import Derived
 from jaxid.estimate.result import Fit
 from jaxid.linear import responses, roots
-from jaxid.linear.black_box import OrderSuggestion
+from jaxid.linear.order import OrderSuggestion
 from jaxid.report.style import (
     BLUE,
     GREEN,

@@ -15,7 +15,7 @@ from jaxid.estimate.judging import judged
 from jaxid.estimate.profile import Profile
 from jaxid.estimate.result import Fit
 from jaxid.linear import roots
-from jaxid.linear.black_box import OrderSuggestion
+from jaxid.linear.order import OrderSuggestion
 from jaxid.nonlinear.em import EMHistory
 from jaxid.nonlinear.model import NonlinearModel
 from jaxid.nonlinear.particles import particle_filter

@@ -1,0 +1,130 @@
+"""The information matrix of a large black box, from one pass for all its parameters.
+
+Differentiating the filter costs n³ for each parameter and row, nearly all of it for the covariance.
+But in the innovations form the gain tends to K and the errors' covariance to R, so their changes
+are those of K and R, except near a record's start or a gap. What is left is linear:
+
+    [dŷ; w] = H dx + dH x + dG [u; 1],    dx⁺ = w − K_t dŷ + dK (y − ŷ)
+
+That is one matrix product a row, for as many directions as the model can really change in. The
+gradient stays exact, so the maximum is the same.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid.data.measurements import Data
+from jaxid.linear import likelihood
+from jaxid.linear.innovations import (
+    Params,
+    _innovations_form,
+    in_discrete_time,
+    in_other_coordinates,
+)
+from jaxid.linear.kalman import System
+from jaxid.model.params import ParameterSpace
+from jaxid.numerics import lapack
+from jaxid.numerics.information import Residuals, whitener
+from jaxid.numerics.rows import in_blocks
+from jaxid.numerics.small import matvec, outer
+from jaxid.optimise.coordinates import Vector
+
+# Rows whose slopes are held at once. It is enough for matrix products to run at full speed.
+_BLOCK = 64
+
+
+class _Rows(NamedTuple):
+    """What the filter met. A missing value has the weight and the error 0."""
+
+    signals: Float[Array, "rows width"]  # x, u, 1 and y − ŷ
+    gain: Float[Array, "rows n ny"]
+    whitener: Float[Array, "rows ny ny"]
+
+
+class Curvature(NamedTuple):
+    information: Float[Array, "k k"]
+    variability: Float[Array, "k k"]
+
+
+def _coefficients(p: Params) -> tuple[Float[Array, "m width"], Float[Array, "ny ny"]]:
+    """What takes a row's signals to ŷ over x⁺; and R."""
+    m, (ny, n) = _innovations_form(in_discrete_time(p)), p["C"].shape
+
+    def given(matrix: Array | None, *shape: int) -> Array:
+        return jnp.zeros(shape) if matrix is None else matrix.reshape(shape)
+
+    output = [m.C, given(m.D, ny, m.B.shape[1]), given(m.output_bias, ny, 1), jnp.zeros((ny, ny))]
+    return jnp.block([output, [m.A, m.B, given(m.state_bias, n, 1), given(m.K, n, ny)]]), m.R
+
+
+def _filtered(system: System, data: Data) -> _Rows:
+    ny, found = data.y.shape[1], likelihood.states(system, with_P=True)
+    C, A = system.H[:ny], system.H[ny:]
+    errors = jnp.where(data.observed, -(found["x"] @ C.T + system.shift[:, :ny]), 0)
+    W = whitener(Residuals(errors, found["F"], data.observed))
+    gain = (A @ (found["P"] @ C.T) + system.W[None, ny:, :ny]) @ (W.mT @ W)
+    return _Rows(jnp.hstack([found["x"], data.u, jnp.ones((len(W), 1)), errors]), gain, W)
+
+
+def of_record(
+    params: Callable[[Vector], Params], free: Vector, system: System, data: Data
+) -> Curvature:
+    """For a `system` at `params(free)` whose matrices are the same in every row."""
+    (ny, n), k = (data.y.shape[1], len(system.x0)), len(free)
+    slopes, R_slopes = jax.jacfwd(lambda x: _coefficients(params(x)))(free)
+    R_slopes = R_slopes.reshape(ny * ny, k)
+
+    def row(dx: Float[Array, "n k"], given: tuple[Array, Array]) -> tuple[Array, Array]:
+        pushed, gain = given
+        dz = system.H @ dx + pushed
+        return dz[ny:] - gain @ dz[:ny], dz[:ny]
+
+    def block(state: tuple[Array, ...], rows: _Rows) -> tuple[tuple[Array, ...], None]:
+        dx, information, variability, precisions = state
+        pushed = jnp.einsum("tw,mwk->tmk", rows.signals, slopes)
+        dx, dy = lax.scan(row, dx, (pushed, rows.gain))
+        # An unstable system would overflow in a long padding.
+        dy = jnp.where(jnp.any(rows.whitener != 0, axis=(1, 2))[:, None, None], dy, 0)
+        precision = rows.whitener.mT @ rows.whitener
+        weighted, white = matvec(precision, rows.signals[:, -ny:]), rows.whitener @ dy
+        in_R = (precision - outer(weighted, weighted)).reshape(-1, ny * ny) / 2
+        scores = in_R @ R_slopes - jnp.einsum("ti,tik->tk", weighted, dy)
+        white = white.reshape(-1, k)
+        precisions += jnp.einsum("tij,tab->iajb", precision, precision).reshape(ny * ny, -1)
+        return (
+            dx,
+            information + white.T @ white,
+            variability + scores.T @ scores,
+            precisions,
+        ), None
+
+    blank = tuple(map(jnp.zeros, [(n, k), (k, k), (k, k), (ny * ny, ny * ny)]))
+    rows = in_blocks(_filtered(system, data), _BLOCK)
+    _, information, variability, precisions = lax.scan(block, blank, rows)[0]
+    return Curvature(information + R_slopes.T @ precisions @ R_slopes / 2, variability)
+
+
+def local_coordinates(
+    space: ParameterSpace, free: Vector
+) -> tuple[Float[Array, "k d"], Float[Array, "d k"]]:
+    """The directions across those that only change the state's coordinates, and their dual.
+
+    They are the data-driven local coordinates of McKelvey & Helmersson (1997), and number
+    n (nu + 2 ny) where the matrices have n² entries more.
+    """
+    p = space.tree(free)
+    (ny, n), rate = p["C"].shape, 1 / p.get("interval", 1.0)
+    out, into = jnp.linalg.norm(p["C"], axis=1), 1 / p["input_rms"]
+    noise, state = jnp.linalg.norm(p["L"], axis=1), jnp.ones(n)
+    units = {"A": rate * jnp.ones((n, n)), "B": rate * outer(state, into), "C": outer(out, state)}
+    units |= {"D": outer(out, into), "K": outer(state, 1 / out), "offset": out}
+    units["L"] = outer(noise, jnp.ones(ny))
+    unit = space._vector({name: units.get(name, value) for name, value in p.items()})
+    idle = jax.jacfwd(lambda change: space._vector(in_other_coordinates(p, change)))(0 * p["A"])
+    across = lapack.complement(idle.reshape(len(free), -1) / unit[:, None])
+    return across * unit[:, None], across.T / unit[None]
