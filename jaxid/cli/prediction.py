@@ -88,7 +88,7 @@ def predict_file(
     elif not config and fit.model.dynamic:
         if not fit.model.discrete or (done is not None and done.slope.any()):
             raise InputError("The rows need times. Add --set time=COLUMN or --set dt=SPACING.")
-        table["dt"] = float(fit.dt)
+        table["dt"] = float(fit.dt) / (1 if done is None else done.decimate)
     section = validate_data(table | given | {"path": str(path)})
     records, labels, where = _read(
         section.model_dump(),
@@ -191,12 +191,15 @@ def _columns(
     mean, var = (
         np.concatenate([getattr(part, name) for part in found]) for name in ("mean", "var")
     )
-    prefixes = "", ""
-    if done is not None:  # back to the file's own levels, unless they were differenced away
+    prefixes = ["", ""]
+    if done is not None:  # back to the file's own levels, unless a step took them away
         line = done.intercept[None] + np.outer(t, done.slope)
+        if done.highpass is not None:
+            line = np.zeros_like(line)
         y, mean = (x + line[:, :ny] * (done.difference[0] == 0) for x in (y, mean))
         u = u + line[:, ny:] * (done.difference[1] == 0)
-        prefixes = "change of " * done.difference[0], "change of " * done.difference[1]
+        filtered = "filtered " if done._prefilters else ""
+        prefixes = ["change of " * order + filtered for order in done.difference]
     columns: list[tuple[str, Any]] = [("time", t)] * timed
     dates = [own for record in records if (own := record.dates) is not None]
     if len(dates) == len(records):

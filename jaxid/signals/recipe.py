@@ -17,7 +17,7 @@ from jaxid.data.evenness import require_even
 from jaxid.data.measurements import Data, dated
 from jaxid.data.overloads import like_data
 from jaxid.data.records import DataLike, as_list, with_channels
-from jaxid.signals import preparation
+from jaxid.signals import filtering, preparation
 from jaxid.signals.series import as_series
 
 Rows = Sequence[int | None] | slice | None
@@ -41,6 +41,9 @@ class Preparation(Summarised):
     difference: tuple[int, int]
     hold: str
     origin: str | None = None
+    highpass: float | None = None
+    lowpass: float | None = None
+    decimate: int = 1
 
     @like_data
     def apply(self, data: DataLike, rows: Rows = None) -> Data | list[Data]:
@@ -52,28 +55,55 @@ class Preparation(Summarised):
         return prepared[0] if isinstance(data, Data) else prepared
 
     def summary(self) -> Table:
-        """A row for each channel, with its intercept and slope."""
+        """A row for each channel, with its intercept and slope, and notes on any filters."""
         numbers = np.column_stack([self.intercept, self.slope]).tolist()
         rows = [[name, *row] for name, row in zip(self.names, numbers, strict=True)]
-        return Table(["channel", "intercept", "slope"], rows)
+        return Table(["channel", "intercept", "slope"], rows, self._notes())
+
+    @property
+    def _prefilters(self) -> bool:
+        return self.highpass is not None or self.lowpass is not None
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self._prefilters:
+            edges = {"above": self.highpass, "below": self.lowpass}
+            band = " and ".join(f"{side} {edge:g}" for side, edge in edges.items() if edge)
+            notes.append(
+                f"Every channel passed a causal Butterworth filter of order {filtering.ORDER} "
+                f"that keeps what is {band} cycles per unit of time. So did the noise: expect "
+                "correlated residuals, and judge a model by its simulation."
+            )
+        if self.decimate > 1:
+            lead = (self.decimate - 1) / (2 * self.decimate)
+            notes.append(
+                f"One row in {self.decimate} was kept, after an anti-alias filter without lag, "
+                "which also sees later rows. The inputs are now smooth, so a model that holds "
+                f"them between rows finds a delay too short by {lead:.2g} of a row, and may need "
+                "a direct term."
+            )
+        return notes
 
     def _finish(self, data: Data, earlier: float) -> Data:
         """`earlier` is the time of the row before the first."""
         data, first = self._matched(data), max(self.difference)
         if first or self.intercept.any() or self.slope.any():
             _require_plain(data, "Differencing or removing a level")
-        if first:
-            require_even(data, "Differencing", gaps=True)
-        if first and (data.sigma is not None or len(data) <= first):
+            if data.levels:
+                raise InputError("Data with group columns cannot lose a trend or be differenced.")
+            data = self._levelled(data, earlier)
+        if self._prefilters:
+            data = filtering.prefiltered(data, self.highpass, self.lowpass)
+        if self.decimate > 1:
+            data = filtering.decimated(data, self.decimate)
+        if not first:
+            return data
+        require_even(data, "Differencing", gaps=True)
+        if data.sigma is not None or len(data) <= first:
             raise InputError(
                 f"Differencing needs more than {first} evenly spaced rows, and no sigma."
             )
-        if not (first or self.intercept.any() or self.slope.any()):
-            return data
-        if data.levels:
-            raise InputError("Data with group columns cannot lose a trend or be differenced.")
-        level = self._levelled(data, earlier)
-        return _differenced(level, *self.difference) if first else level
+        return _differenced(data, *self.difference)
 
     def _matched(self, data: Data) -> Data:
         """With the channels in the order of `names`."""
@@ -173,10 +203,18 @@ def _chosen(rows: Rows, length: int) -> slice:
         ends = [end if end is None else require_count("rows", end, 0) for end in rows or [None]]
         rows = slice(*ends)
     if rows.step not in (None, 1):
-        raise InputError("rows takes no step. To thin the rows, use resample.")
+        raise InputError("rows takes no step. To thin the rows, use decimate or resample.")
     if not range(length)[rows] or (rows.stop or 0) > length:
         raise InputError(f"rows {rows.start} to {rows.stop} do not lie within the {length} rows.")
     return rows
+
+
+def _frequency(name: str, value: float | None) -> float | None:
+    if value is None:
+        return None
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise InputError(f"{name} must be one positive frequency, not {value!r}.")
+    return float(value)
 
 
 @overload
@@ -187,6 +225,10 @@ def prepare(
     remove: str | None = None,
     difference: int | Sequence[int] = 0,
     hold: str = "zero",
+    *,
+    highpass: float | None = None,
+    lowpass: float | None = None,
+    decimate: int = 1,
 ) -> tuple[Data, Preparation]: ...
 @overload
 def prepare(
@@ -196,6 +238,10 @@ def prepare(
     remove: str | None = None,
     difference: int | Sequence[int] = 0,
     hold: str = "zero",
+    *,
+    highpass: float | None = None,
+    lowpass: float | None = None,
+    decimate: int = 1,
 ) -> tuple[list[Data], Preparation]: ...
 def prepare(
     data: DataLike,
@@ -204,10 +250,15 @@ def prepare(
     remove: str | None = None,
     difference: int | Sequence[int] = 0,
     hold: str = "zero",
+    *,
+    highpass: float | None = None,
+    lowpass: float | None = None,
+    decimate: int = 1,
 ) -> tuple[Data | list[Data], Preparation]:
     """The prepared data, and the `Preparation` that treats other data alike.
 
-    The steps run in the order of the arguments. Several records share one offset and trend.
+    The steps run in the order rows, resample, remove, the prefilter, decimate, difference. Several
+    records share one offset and trend. Outputs and inputs pass the same filters.
 
     Args:
         data: One record or a list, with `y` of `(rows, ny)` and `u` of `(rows, nu)`.
@@ -216,9 +267,22 @@ def prepare(
         remove: "mean", or "trend" for the least-squares line in time.
         difference: How often to difference; or a pair, for the outputs and for the inputs.
         hold: Between their old rows, resampled inputs are held ("zero") or "linear".
+        highpass: Prefilter to keep what is above this many cycles per unit of time.
+        lowpass: Prefilter to keep what is below this frequency. Both together keep a band.
+        decimate: Keep one row in this many, after an anti-alias filter.
     """
+    highpass, lowpass = _frequency("highpass", highpass), _frequency("lowpass", lowpass)
+    if highpass is not None and lowpass is not None and highpass >= lowpass:
+        raise InputError(f"highpass must be below lowpass, but {highpass:g} ≥ {lowpass:g}.")
+    decimate = require_count("decimate", decimate)
     require_choice("hold", hold, ("zero", "linear"))
     records = [_gridded(record, rows, resample, hold)[0] for record in as_list(data)]
+    for dt in (float(record.dt) for record in records if record.dt is not None):
+        if highpass is not None and decimate > 1 and highpass >= 0.5 / (decimate * dt):
+            raise InputError(
+                f"decimate = {decimate} keeps what is below {0.5 / (decimate * dt):g} cycles per "
+                f"unit of time, so highpass = {highpass:g} would leave nothing."
+            )
     names = records[0].outputs + records[0].inputs
     orders = difference if isinstance(difference, list | tuple) else (difference, difference)
     if len(orders) != 2:
@@ -235,5 +299,16 @@ def prepare(
             for x in series
         ]
         slope, intercept = np.array(lines, float).T
-    found = Preparation(names, intercept, slope, resample, (outputs, inputs), hold)
+    found = Preparation(
+        names,
+        intercept,
+        slope,
+        resample,
+        (outputs, inputs),
+        hold,
+        None,
+        highpass,
+        lowpass,
+        decimate,
+    )
     return found.apply(data, rows), found
