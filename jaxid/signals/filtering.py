@@ -44,23 +44,38 @@ def prefiltered(data: Data, highpass: float | None, lowpass: float | None) -> Da
     return _with_values(data, values, settled)
 
 
-def decimated(data: Data, factor: int) -> Data:
-    """Every `factor`-th row from the first, after a symmetric low-pass filter, which has no lag."""
-    from scipy import signal
+def decimated(data: Data, factor: int, held: bool) -> Data:
+    """Every `factor`-th row from the first, after a symmetric low-pass filter, which has no lag.
 
+    A `held` input is read at the middle of the rows that it now stands for. Read at their start,
+    its longer hold would add (factor − 1) / 2 rows of delay, which a fit takes from the system.
+    """
     _filterable_spacing(data, "Decimation")
     if len(data) <= factor:
         raise InputError(f"decimate = {factor} would leave one row of these {len(data)}.")
+    level, at_rest = _level_before(data), data.input_before is not None
+    y, u = np.split(np.hstack([data.y, data.u]) - level, [len(data.outputs)], axis=1)
+    parts = [_anti_aliased(y, factor, 0, at_rest)]
+    if data.inputs:
+        parts.append(_anti_aliased(u, factor, factor - 1 if held else 0, at_rest))
+    return _on_every(_with_values(data, level + np.hstack(parts), level), factor)
+
+
+def _anti_aliased(
+    x: Float[np.ndarray, "rows channels"], factor: int, half_rows: int, at_rest: bool
+) -> Float[np.ndarray, "kept channels"]:
+    """The filtered `x`, this many `half_rows` after every `factor`-th row."""
+    from scipy import signal
+
     count, beta = signal.kaiserord(_ATTENUATION, (1 - PASSED) / factor)
-    half = count // 2
-    taps = signal.firwin(2 * half + 1, (1 + PASSED) / 2 / factor, window=("kaiser", beta))
-    level = _level_before(data)
+    before = (count - half_rows) // 2
+    after = before + half_rows
+    taps = signal.firwin(before + 1 + after, (1 + PASSED) / 2 / factor, window=("kaiser", beta))
     # Mirrored ends keep the level and the spread of the rows near them.
-    padded = np.pad(np.hstack([data.y, data.u]) - level, ((half, half), (0, 0)), "reflect")
-    if data.input_before is not None:  # the past is known, and a mirror would hide a first step
-        padded[:half] = 0
-    values = level + signal.oaconvolve(padded, taps[:, None], "valid", axes=0)[::factor]
-    return _on_every(_with_values(data, values, level), factor)
+    padded = np.pad(x, ((before, after), (0, 0)), "reflect")
+    if at_rest:  # the past is known, and a mirror would hide a first step
+        padded[:before] = 0
+    return signal.oaconvolve(padded, taps[:, None], "valid", axes=0)[::factor]
 
 
 def _filterable_spacing(data: Data, step: str) -> float:

@@ -75,13 +75,15 @@ class Preparation(Summarised):
                 "correlated residuals, and judge a model by its simulation."
             )
         if self.decimate > 1:
-            lead = (self.decimate - 1) / (2 * self.decimate)
             notes.append(
                 f"One row in {self.decimate} was kept, after an anti-alias filter without lag, "
-                "which also sees later rows. The inputs are now smooth, so a model that holds "
-                f"them between rows finds a delay too short by {lead:.2g} of a row, and may need "
-                "a direct term."
+                "which also sees later rows."
             )
+            if self.hold == "zero":
+                notes.append(
+                    "Any input was read at the middle of the interval over which a model holds "
+                    'it. For the phase between measured signals, use hold = "linear".'
+                )
         return notes
 
     def _finish(self, data: Data, earlier: float) -> Data:
@@ -95,7 +97,7 @@ class Preparation(Summarised):
         if self._prefilters:
             data = filtering.prefiltered(data, self.highpass, self.lowpass)
         if self.decimate > 1:
-            data = filtering.decimated(data, self.decimate)
+            data = filtering.decimated(data, self.decimate, self.hold == "zero")
         if not first:
             return data
         require_even(data, "Differencing", gaps=True)
@@ -266,7 +268,8 @@ def prepare(
         resample: The spacing of an even grid to interpolate every channel on.
         remove: "mean", or "trend" for the least-squares line in time.
         difference: How often to difference; or a pair, for the outputs and for the inputs.
-        hold: Between their old rows, resampled inputs are held ("zero") or "linear".
+        hold: Between their rows, inputs are held ("zero") or "linear". A held input is decimated to
+            its filtered value at the middle of each new interval, so that it gains no delay.
         highpass: Prefilter to keep what is above this many cycles per unit of time.
         lowpass: Prefilter to keep what is below this frequency. Both together keep a band.
         decimate: Keep one row in this many, after an anti-alias filter.

@@ -31,8 +31,8 @@ def test_decimation_keeps_a_slow_tone_and_loses_a_fast_one(kept, lost):
     thin, _ = jid.prepare(data, decimate=5)
     assert (len(thin), thin.dt) == (400, 0.5)
     assert_allclose(thin.t, T[::5])
-    assert_allclose(thin.y[19:-19, 0], 300 + tone(kept)[::5][19:-19], atol=1e-3, rtol=0)
-    assert_allclose(thin.u[19:-19], -7, atol=1e-3, rtol=0)
+    assert_allclose(thin.y[20:-20, 0], 300 + tone(kept)[::5][20:-20], atol=1e-3, rtol=0)
+    assert_allclose(thin.u[20:-20], -7, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("edges", PREFILTERS)
@@ -60,6 +60,24 @@ def test_an_operating_point_starts_no_transient(steps):
     filtered, _ = jid.prepare(jid.Data(np.full(200, 1e6), np.full(200, -3.0), dt=0.1), **steps)
     passed = "highpass" not in steps
     assert (filtered.y == 1e6 * passed).all() and (filtered.u == -3 * passed).all()
+
+
+@pytest.mark.parametrize("factor", [4, 5])
+@pytest.mark.parametrize("hold", ["zero", "linear"])
+def test_a_decimated_input_is_read_where_its_hold_is_centred(factor, hold):
+    thin, _ = jid.prepare(jid.Data(U, tone(0.7), dt=0.1), decimate=factor, hold=hold)
+    later = 0.1 * (factor - 1) / 2 if hold == "zero" else 0
+    assert_allclose(thin.u[20:-20, 0], tone(0.7, T[::factor] + later)[20:-20], atol=1e-3)
+
+
+@pytest.mark.parametrize("steps", [{"decimate": 10}, {"lowpass": 0.02}, {"highpass": 0.002}])
+def test_a_record_cut_mid_run_keeps_its_gain_and_time_constant(steps):
+    u, pole = np.repeat(np.sign(U[:110]), 50), np.exp(-1 / 40)
+    data = jid.Data(100 + lfilter([0, 2 * (1 - pole)], [1, -pole], u), 5 + u)
+    part, _ = jid.prepare(data, rows=(1025, 5025), **steps)
+    y, u = np.ravel(part.y), np.ravel(part.u)
+    a, b, _ = np.linalg.lstsq(np.c_[y, u, np.ones(len(y))][:-1], y[1:], rcond=None)[0]
+    assert_allclose([b / (1 - a), -part.dt / np.log(a)], [2, 40], rtol=0.02)
 
 
 def test_a_step_at_the_first_row_survives_decimation():
@@ -93,7 +111,7 @@ def test_resampling_bridges_a_gap_for_the_filter():
     with pytest.raises(jid.InputError, match=r"'level' lacks 1, the first at t = 70.*resample=0.1"):
         jid.prepare(data, decimate=4)
     thin, _ = jid.prepare(data, resample=0.1, decimate=4)
-    assert_allclose(thin.y[19:-19, 0], tone(0.05)[::4][19:-19], atol=1e-3)
+    assert_allclose(thin.y[20:-20, 0], tone(0.05)[::4][20:-20], atol=1e-3)
 
 
 @pytest.mark.parametrize("steps", [{"lowpass": 0.1}, {"decimate": 2}])
