@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 
 from jaxid.base.errors import InputError
+from jaxid.base.table import Table
 from jaxid.cli.building import (
     build_function,
     build_method,
@@ -18,13 +19,15 @@ from jaxid.cli.building import (
 from jaxid.cli.fit_outcome import fit_outcome
 from jaxid.cli.outcome import Outcome
 from jaxid.cli.schema import Config
+from jaxid.data.measurements import Data
 from jaxid.estimate.comparison import compare
 from jaxid.estimate.fitting import fit
+from jaxid.estimate.result import Fit
 from jaxid.linear.black_box import StateSpace, suggest_order
 from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
 from jaxid.regression.shapes import SHAPES
-from jaxid.report import fit_report, regression
+from jaxid.report import comparison, fit_report, regression
 from jaxid.report.page import Section
 
 
@@ -61,17 +64,36 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
     if others:
         fits = {config.model.kind or "this model": fitted, **others}
         table = compare(fits)
-        drawn = (
-            []
-            if model.dynamic or isinstance(model, Population)
-            else [regression.curve(fits, records)]
-        )
-        outcome.sections.insert(
-            1, Section("Rival models", "Lower AIC and BIC are better.", [table, *drawn])
-        )
+        outcome.sections.insert(1, _rivals(fits, table, records, data[1], config))
         outcome.result["comparison"] = [
             dict(zip(table.columns, row, strict=True)) for row in table.rows
         ]
     if isinstance(model, StateSpace):
         outcome.sections.append(fit_report.order(suggest_order(records, model.horizon)))
     return outcome
+
+
+def _rivals(
+    fits: dict[str, Fit],
+    table: Table,
+    records: list[Data],
+    held_out: list[Data] | None,
+    config: Config,
+) -> Section:
+    text, models = "Lower AIC and BIC are better.", [one.model for one in fits.values()]
+    drawn = []
+    if not any(isinstance(one, Population) for one in models):
+        if not models[0].dynamic:
+            drawn = [regression.curve(fits, records)]
+        elif all(one.dynamic for one in models):
+            driven = records[0].inputs or records[0].doses is not None
+            horizon = None if driven else config.validation.horizon
+            drawn = [
+                comparison.compare(fits, part, horizon, initial=config.validation.initial)
+                for part in (records, held_out)
+                if part is not None
+            ]
+            text += " The plot is of the fitted data."
+            if held_out is not None:
+                text += " A second is of the new data, where more parameters are no advantage."
+    return Section("Rival models", text, [table, *drawn])

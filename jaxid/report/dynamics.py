@@ -19,12 +19,10 @@ from jaxid.report.style import (
     PURPLE,
     Z95,
     band,
-    frequency_label,
     label,
     legend,
     named,
     panels,
-    time_unit,
 )
 
 
@@ -37,8 +35,8 @@ def _paths(fit: Fit) -> list[tuple[int, int, str]]:
     ]
 
 
-def _curve(panel: Axes, x: Any, found: Derived, i: int, j: int, scale: float = 1.0) -> None:
-    value, error = (scale * np.asarray(part)[:, i, j] for part in (found.value, found.stderr))
+def _curve(panel: Axes, x: Any, found: Derived, i: int, j: int) -> None:
+    value, error = (np.asarray(part)[:, i, j] for part in (found.value, found.stderr))
     band(panel, np.asarray(x), value, value - Z95 * error, value + Z95 * error, "model")
 
 
@@ -64,21 +62,6 @@ def step(fit: Fit, steps: int | None = None, t: Any = None, *, ax: Any = None) -
     return _over_time(fit, responses.step_response(fit, steps, t), "step response", ax)
 
 
-def bode(fit: Fit, frequency: Any = None, *, ax: Any = None) -> Figure:
-    """`jid.frequency_response` with 95% bands: gain, then phase, for each output and input."""
-    found = responses.frequency_response(fit, frequency)
-    figure, axes = panels(2 * len(_paths(fit)), ax, columns=2, height=2.5)
-    for gain, phase, (i, j, title) in zip(axes[::2], axes[1::2], _paths(fit), strict=True):
-        gain.set_yscale("log" if np.any(np.asarray(found.gain.value)[:, i, j] > 0) else "linear")
-        _curve(gain, found.frequency, found.gain, i, j)
-        _curve(phase, found.frequency, found.phase, i, j, 180 / np.pi)
-        for panel, name in ((gain, "gain"), (phase, "phase (degrees)")):
-            panel.set_xscale("log")
-            label(panel, frequency_label(time_unit(fit)), name, title)
-    legend(figure, axes)
-    return figure
-
-
 def poles(fit: Fit, *, ax: Any = None) -> Figure:
     """Poles, and the zeros of a model with one input and one output, with 95% bars.
 
@@ -93,6 +76,8 @@ def poles(fit: Fit, *, ax: Any = None) -> Figure:
         kinds += [("noise poles", "+", GREEN, roots.poles(fit, noise=True))]
         kinds += [("noise zeros", "s", PURPLE, roots.zeros(fit, noise=True))]
     for name, marker, colour, found in kinds:
+        if not len(found.value):
+            continue
         (across, up), z = Z95 * np.nan_to_num(found.stderr).T, found.value
         style: dict[str, Any] = {"color": colour, "fillstyle": "none", "linewidth": 0.8}
         panel.errorbar(z.real, z.imag, up, across, marker, label=name, **style)

@@ -30,6 +30,7 @@ from jaxid.report import (
     series,
     signals,
 )
+from jaxid.report.bode import bode
 from jaxid.report.page import Section
 from jaxid.signals.exposure import exposure
 from jaxid.signals.recipe import Preparation
@@ -155,7 +156,7 @@ def responses(fit: Fit, records: list[Data]) -> list[Section]:
         parts.append(Section("Signal and noise", text, [polynomials.model_spectra(fit, records)]))
     if not fit.inputs:
         return parts
-    figures = [dynamics.impulse(fit), dynamics.step(fit), dynamics.bode(fit)]
+    figures = [dynamics.impulse(fit), dynamics.step(fit), bode(fit)]
     return [*parts, Section("Responses", "Bands show the uncertainty of the parameters.", figures)]
 
 
@@ -183,8 +184,10 @@ def validation(found: Validation, heading: str, *drawn: Figure) -> Section:
 
 
 def preparation(done: Preparation) -> list[Section]:
-    text = "Each channel lost intercept + slope × time."
-    return [Section("Preparation", text, [done.summary()])] if removed(done) else []
+    table = done.summary()
+    if removed(done):
+        return [Section("Preparation", "Each channel lost intercept + slope × time.", [table])]
+    return [Section("Preparation", " ".join(table.notes), [])] if table.notes else []
 
 
 def removed(done: Preparation) -> dict[str, dict[str, float]]:

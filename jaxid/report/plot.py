@@ -1,6 +1,8 @@
 """`jid.plot`: every function takes `ax=` and returns the figure."""
 
-from jaxid.report.dynamics import bode, impulse, poles, singular_values, step
+from jaxid.report.bode import bode
+from jaxid.report.comparison import compare
+from jaxid.report.dynamics import impulse, poles, singular_values, step
 from jaxid.report.optimum import loss, profile
 from jaxid.report.particles import iterations, particles
 from jaxid.report.polynomials import model_spectra, path, selection
@@ -23,6 +25,7 @@ from jaxid.report.trials import distributions, sweep
 
 __all__ = [
     "bode",
+    "compare",
     "correlations",
     "cross_correlation",
     "cross_spectrum",

@@ -97,19 +97,25 @@ def frequency_label(unit: str) -> str:
     return f"frequency ({cycles_per(unit)})"
 
 
-def legend(figure: Figure, axes: list[Axes]) -> None:
-    """The first panel's legend, above the plot, where it hides nothing."""
-    entries = axes[0].get_legend_handles_labels()
-    if not entries[0]:
+def legend(figure: Figure, axes: list[Axes], entries: tuple[list, list[str]] | None = None) -> None:
+    """These handles and texts, or the first panel's, above the plot, where they hide nothing."""
+    handles, texts = entries or axes[0].get_legend_handles_labels()
+    if not handles:
         return
-    columns = int(np.clip(100 // (max(map(len, entries[1])) + 6), 1, 4))
-    style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
+    columns = int(np.clip(100 // (max(map(len, texts)) + 6), 1, 4))
     if len(axes) > 1 and figure.get_constrained_layout() and len(figure.axes) == len(axes):
-        drawn = figure.legend(*entries, loc="outside upper right", **style)
+        plain_legend(figure, handles, texts, ncols=columns, loc="outside upper right")
     else:
-        drawn = axes[0].legend(*entries, loc="lower right", bbox_to_anchor=(1, 1), **style)
-    for text in drawn.get_texts():
-        text.set(text=_printable(text.get_text()), parse_math=False)
+        plain_legend(
+            axes[0], handles, texts, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1)
+        )
+
+
+def plain_legend(owner: Axes | Figure, handles: list, texts: list[str], **place: Any) -> None:
+    """A legend of a user's texts, in which neither `$` nor a leading `_` means anything."""
+    drawn = owner.legend(handles, ["-"] * len(texts), frameon=False, fontsize="small", **place)
+    for entry, text in zip(drawn.get_texts(), texts, strict=True):
+        entry.set(text=_printable(text), parse_math=False)
 
 
 def band(
