@@ -61,7 +61,7 @@ def test_the_optional_parts_of_a_report(run, insulin, tmp_path):
     assert result["comparison"][1]["LR"] == pytest.approx(60.0464 - 53.6176, abs=1e-4)
     lower, upper = result["profile"]["k32"]
     assert lower == 0 < result["params"]["k32"]["value"] < upper
-    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 8
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 9
 
 
 @pytest.mark.slow
