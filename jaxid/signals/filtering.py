@@ -116,10 +116,10 @@ def _with_values(
 def _on_every(data: Data, factor: int) -> Data:
     """With the times and dates of every `factor`-th row."""
     t: Any = np.asarray(data.t)[::factor]
-    spacing: Any = factor * np.asarray(data.dt)
+    spacing: Any = factor * np.ravel(np.asarray(data.dt))
     even = data.clock.slots is None
-    clock = Clock(t, np.reshape(spacing, 1), None) if even else make_clock(len(t), t, None)
-    step = None if clock.slots is None else on_device(np.asarray(spacing))
+    clock = Clock(t, spacing, None) if even else make_clock(len(t), t, None)
+    step = None if clock.slots is None else on_device(spacing.reshape(()))
     data = replaced(data, clock=on_device(clock), _step=step)
     if data._dates is None:
         return data
