@@ -22,9 +22,8 @@ from jaxid.cli.schema import Config
 from jaxid.data.measurements import Data
 from jaxid.estimate.comparison import compare
 from jaxid.estimate.fitting import fit
-from jaxid.linear.black_box import StateSpace
 from jaxid.estimate.result import Fit
-from jaxid.linear.black_box import StateSpace, suggest_order
+from jaxid.linear.black_box import StateSpace
 from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
 from jaxid.regression.shapes import SHAPES

@@ -86,6 +86,9 @@ class PrepareSection(Section):
     remove: Literal["mean", "trend"] | None = None
     difference: Index | Pair = 0
     hold: Literal["zero", "linear"] = "zero"
+    highpass: Positive | None = None
+    lowpass: Positive | None = None
+    decimate: Count = 1
 
 
 class ValidationSection(Section):
