@@ -57,6 +57,11 @@ def _triangle(s: Structure, records: Records) -> Triangle:
         return jnp.where(s.used(len(record.data), record.length)[:, None], design(s, record), 0)
 
     table = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in records.map(of_record)])
+    return reduced(table, count_rows(s, records))
+
+
+def reduced(table: Float[Array, "all k"], rows: Int[Array, ""]) -> Triangle:
+    """The triangle of a table in which so many `rows` count, and the others are 0."""
     gram = table.T @ table
     size = jnp.sqrt(jnp.diagonal(gram))
     size = jnp.where(size == 0, 1, size)
@@ -65,7 +70,7 @@ def _triangle(s: Structure, records: Records) -> Triangle:
     inverse = solve_triangular(_root(lax.stop_gradient(gram)), jnp.eye(len(gram)))
     well_conditioned = jnp.sum(inverse**2) * jnp.finfo(gram.dtype).eps < 2e-12
     R = lax.cond(well_conditioned, lambda: _root(gram), lambda: _triangular(table / size[None]))
-    return Triangle(R, size, count_rows(s, records))
+    return Triangle(R, size, rows)
 
 
 def _root(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
