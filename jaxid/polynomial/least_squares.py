@@ -1,6 +1,8 @@
-"""ARX models in closed form."""
+"""ARX and VARX models in closed form."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxid.base.errors import InputError
+from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.base.stored import storable
 from jaxid.data.records import Records
@@ -19,7 +22,9 @@ from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.small import outer
 from jaxid.numerics.tolerances import COLLINEAR
 from jaxid.optimise.objective import Minimum, Progress
+from jaxid.polynomial import multivariate
 from jaxid.polynomial.base import PolynomialBase
+from jaxid.polynomial.lagged_model import LaggedModel
 from jaxid.polynomial.regression import Triangle, least_variance, triangle
 
 
@@ -41,7 +46,12 @@ def closed_form(
 @storable
 @dataclass(frozen=True, init=False)
 class LeastSquares(MaximumLikelihood):
-    """Maximum likelihood for an ARX model, in closed form. It is their default."""
+    """Maximum likelihood for an ARX or VARX model, in closed form. It is their default."""
+
+    _remedies: ClassVar[Mapping[Status, str]] = {
+        Status.INVALID_ESTIMATE: "The errors of one output follow exactly from those of the "
+        "others, as a total's do from its parts'. Leave that output out."
+    }
 
     def __init__(self) -> None:
         MaximumLikelihood.__init__(self)
@@ -51,8 +61,11 @@ class LeastSquares(MaximumLikelihood):
 
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         model = unwrapped(model)
+        if isinstance(model, LaggedModel) and model._correlated:
+            minimum, history = multivariate.maximum(model, records)
+            return replaced(self.assessed(model, records, minimum), history=history)
         if not (isinstance(model, PolynomialBase) and model.structure.is_arx):
-            raise InputError("LeastSquares fits only ARX models.")
+            raise InputError("LeastSquares fits only ARX models and VARX.")
         found = triangle(model.structure, records)
         columns = np.array(model.space.layout.free[:-1], int)
         R, y = found.R[:, columns], found.R[:, -1]
