@@ -19,6 +19,7 @@ class Case:
     method: jid.Method | None = None
     takes_gaps: bool = True
     shares_noise: bool = False  # its records have one estimated variance
+    regularised: bool = False  # a prior holds the estimates off the likelihood's maximum
 
     def sample(self, key):
         return self.model.sample(self.truth, self.design, key)
@@ -46,7 +47,8 @@ def fits(case, data):
     assert all(name in str(fit) for name in fit.names)
     # Twice the gain over the truth is χ² on the degrees of freedom.
     gain = 2 * float(fit.loglik - fit.model.loglik(case.truth, data))
-    assert 0 <= gain < fit.dof + 5 * np.sqrt(2 * fit.dof) + 5
+    assert gain < fit.dof + 5 * np.sqrt(2 * fit.dof) + 5
+    assert gain >= (-5 * np.sqrt(2 * fit.dof) if case.regularised else 0)
     return fit
 
 
@@ -89,7 +91,7 @@ def takes_gaps(case, fit, data):
     assert gappy.ok and gappy.n_obs == fit.n_obs - 3 * y.shape[1]
     # The full fit's estimates are nearly as good for the data that are left.
     loss = gappy.loglik - gappy.model.loglik(fit.params, data.with_outputs(y))
-    assert 0 < loss < 1
+    assert (-1 if case.regularised else 0) < loss < 1
 
 
 def takes_records(case, fit, samples):
@@ -125,6 +127,8 @@ def is_batched(case, fit, samples):
     y = np.stack([sample.y for sample in samples])
     batch = jax.vmap(twice, (None, 0))(y[0], y)
     assert batch.ok.all() and (batch.n_obs == 2 * fit.n_obs).all()
-    assert batch.loglik[0] == pytest.approx(2 * float(fit.loglik), abs=1e-5)
+    # Twice the data outweigh a prior further, so such a fit is compared with one outside a batch.
+    doubled = twice(y[0], y[0]).loglik if case.regularised else 2 * fit.loglik
+    assert batch.loglik[0] == pytest.approx(float(doubled), abs=1e-5)
     assert batch.loglik[1] != pytest.approx(batch.loglik[0])
     assert foreign_calls(lambda key: case.fit(case.sample(key))) == set()
