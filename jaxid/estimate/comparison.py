@@ -36,7 +36,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
 
     best = {c: min(fits, key=lambda name: float(getattr(fits[name], c))) for c in ("aic", "bic")}
     rows, notes, smaller = [], [], None
-    for name, fit in sorted(fits.items(), key=lambda item: int(item[1].dof)):
+    for name, fit in sorted(fits.items(), key=lambda item: float(item[1].dof)):
         test: list[Any] = [None] * 3
         tested = fit.method.maximises_likelihood and bool(fit.ok)
         if tested and smaller is not None and smaller.dof < fit.dof:
@@ -49,7 +49,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Table:
         criteria = [
             float(x) for x in (fit.loglik, fit.aic, fit.aic - fits[best["aic"]].aic, fit.bic)
         ]
-        rows.append([name, int(fit.dof), *criteria, *test])
+        rows.append([name, round(fit.dof.item(), 1), *criteria, *test])
         notes += [] if fit.ok else [f"{name} is not ok: {fit.status}."]
         smaller = fit if tested else None
     columns = ["model", "parameters", "loglik", "AIC", "ΔAIC", "BIC", "LR", "df", "p"]
