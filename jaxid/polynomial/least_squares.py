@@ -63,7 +63,8 @@ class LeastSquares(MaximumLikelihood):
         model = unwrapped(model)
         if isinstance(model, LaggedModel) and model._correlated:
             minimum, history = multivariate.maximum(model, records)
-            return replaced(self.assessed(model, records, minimum), history=history)
+            fit = replaced(self.assessed(model, records, minimum), history=history)
+            return multivariate.about_the_means(fit, minimum) if model.structure.offset else fit
         if not (isinstance(model, PolynomialBase) and model.structure.is_arx):
             raise InputError("LeastSquares fits only ARX models and VARX.")
         found = triangle(model.structure, records)

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.base.stored import storable
 from jaxid.data.records import Records
 from jaxid.estimate.history import History
+from jaxid.estimate.result import Fit
 from jaxid.numerics.information import Residuals, Sensitivity, independent, whitener
 from jaxid.numerics.kernel import one_at_a_time
 from jaxid.numerics.small import decorrelate, outer, solve
@@ -56,6 +58,21 @@ def maximum(model: LaggedModel, records: Records) -> tuple[Minimum, OffsetHistor
     progress, distance = Progress(jnp.array(0), value[None]), jnp.where(regular, 0.0, jnp.inf)
     history = OffsetHistory(*progress, jnp.where(regular, offset_ratio, 0), jnp.array(ny))
     return Minimum(x, value, local, distance, status, progress), history
+
+
+def about_the_means(fit: Fit, minimum: Minimum) -> Fit:
+    """The fit, with the error that each estimate would have were all but the offsets known.
+
+    Known offsets would pin every coefficient at an operating point, and by that standard any that
+    is near 0 would be reported as hardly determined.
+    """
+    information, errors = minimum.local.information, fit.errors
+    offsets = np.char.startswith(fit.names, "offset")
+    shared = information[:, offsets]
+    taken = jnp.sum(shared * jax.vmap(solve, (None, 0))(shared[offsets], shared), axis=1)
+    alone = jnp.fmin((jnp.diagonal(information) - taken) ** -0.5, errors)
+    scale = jnp.where(fit.ok, jnp.where(offsets, errors, alone), fit.uncertainty.scale)
+    return replaced(fit, uncertainty=fit.uncertainty._replace(scale=scale))
 
 
 def _solved(s: Structure, records: Records) -> tuple[Triangle, Params, Float[Array, ""]]:

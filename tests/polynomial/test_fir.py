@@ -82,6 +82,10 @@ def test_it_equals_a_dense_gaussian(fit):
     assert fit.n_obs == ROWS - LAGS + 1 and fit.message == ""
 
 
+def test_a_comparison_counts_the_effective_parameters(fit):
+    assert jid.compare([fit]).rows[0][1] == round(float(fit.dof), 1) != int(fit.dof)
+
+
 def test_scipy_finds_no_better_prior(fit):
     X, y = lagged(np.ravel(DATA.u))[LAGS - 1 :], np.ravel(DATA.y)[LAGS - 1 :]
 

@@ -159,3 +159,7 @@ def test_an_output_that_follows_from_the_others_is_named():
 def test_bad_input(call, match):
     with pytest.raises(jid.InputError, match=match):
         call()
+
+
+def test_an_operating_point_raises_no_doubt(fit):
+    assert np.any(np.abs(fit.estimates) < fit.errors) and fit.message == ""
