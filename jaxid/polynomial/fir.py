@@ -51,8 +51,7 @@ class FIR(KernelModel):
         require_flag("offset", offset)
         for count in np.ravel(lags).tolist() or [lags]:
             require_count("lags", count)
-        self.kernel = kernel
-        super().__init__(make_structure(0, lags, 0, 0, 0, nk, offset, False, skip))
+        super().__init__(make_structure(0, lags, 0, 0, 0, nk, offset, False, skip), kernel)
 
     def default_method(self) -> Method:
         return MarginalLikelihood()

@@ -46,7 +46,8 @@ class LaggedModel(Model):
         self.space = self._blank(structure, 1)
 
     def _blank(self, s: Structure, ny: int) -> ParameterSpace:
-        params = {"b": [np.zeros((nb, ny)) for nb in s.nb], "variance": Param(np.ones(ny), lower=0)}
+        params: Params = {"b": [np.zeros((nb, ny)) for nb in s.nb]}
+        params["variance"] = Param(np.ones(ny), lower=0)
         if s.offset:
             params["offset"] = np.zeros(ny)
         if self._correlated:

@@ -47,6 +47,10 @@ class KernelModel(LaggedModel):
 
     kernel: str = eqx.field(static=True)
 
+    def __init__(self, structure: Structure, kernel: str) -> None:
+        self.kernel = kernel
+        super().__init__(structure)
+
 
 @storable
 class KernelHistory(History):

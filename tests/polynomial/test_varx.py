@@ -88,6 +88,7 @@ def test_a_prediction_is_the_forecast_from_so_many_rows_earlier(fit):
     assert np.isinf(found.var).all(axis=1).sum() == 2 + AHEAD - 1
 
 
+@pytest.mark.slow
 def test_a_simulation_starts_in_equilibrium_or_from_the_best_state(fit):
     ar, b, offset = matrices(fit)
     level = np.linalg.solve(np.eye(3) - ar.sum(axis=0), offset + b.sum(axis=0) @ U[0])
@@ -123,6 +124,7 @@ def test_units_and_operating_points_change_nothing(fit):
         np.testing.assert_allclose(found["correlation"], expected["correlation"], 1e-5)
 
 
+@pytest.mark.slow
 def test_records_are_not_joined():
     found = jid.fit(MODEL, [DATA[100:], DATA[:70]])
     rows = np.r_[2:70, 102:ROWS]
