@@ -57,12 +57,15 @@ with _without_collection():
     from jaxid.ode.shooting import MultipleShooting
     from jaxid.polynomial.arima import ARIMA
     from jaxid.polynomial.checks import signal_and_noise
+    from jaxid.polynomial.fir import FIR
     from jaxid.polynomial.least_squares import LeastSquares
+    from jaxid.polynomial.marginal_likelihood import MarginalLikelihood
     from jaxid.polynomial.model import Polynomial
     from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
     from jaxid.polynomial.order_search import OrderSearch, select_order
     from jaxid.polynomial.recursive import Recursive
     from jaxid.polynomial.selection import Selection, select_arx
+    from jaxid.polynomial.varx import VARX
     from jaxid.population.individuals import Individuals, individuals
     from jaxid.population.laplace import Laplace
     from jaxid.population.model import Population
@@ -85,7 +88,9 @@ __all__ = [
     "ARMAX",
     "ARX",
     "BJ",
+    "FIR",
     "OE",
+    "VARX",
     "Binomial",
     "Curve",
     "Data",
@@ -102,6 +107,7 @@ __all__ = [
     "LeastSquares",
     "LinearModel",
     "LogNormal",
+    "MarginalLikelihood",
     "Matrices",
     "MaximumLikelihood",
     "Method",

@@ -52,6 +52,9 @@ ode = jid.ODEModel(
     {"rate": POSITIVE, "gain": 1.0, "noise": POSITIVE},
     [0.0],
 )
+varx = {"ar": [[[0.7, 0.2], [-0.3, 0.4]]], "b": [[[1.0, -0.5]]], "offset": [3.0, -1.0]}
+varx |= {"variance": [0.2, 0.5], "correlation": [0.6]}
+fir = {"b": [np.arange(20) * 0.6 ** np.arange(20)], "offset": 3.0, "variance": 0.2}
 CASES = {
     "linear": linear,
     "ode": Case(ode, {"rate": 1.5, "gain": 0.8, "noise": 0.05}, UNEVEN),
@@ -59,6 +62,10 @@ CASES = {
     "arx": Case(jid.ARX(1, 1), {"a": [-0.7], "b": [1.0], "variance": 0.2}, EVEN, takes_gaps=False),
     "box_jenkins": Case(jid.BJ(1, 1, 1, 1), box_jenkins, EVEN, takes_gaps=False),
     "arima": Case(jid.ARIMA(1, 1, 0), {"ar": [0.6], "variance": 2.0}, jid.Data(np.zeros(ROWS))),
+    "varx": Case(
+        jid.VARX(1, 1, offset=True), varx, jid.Data(np.zeros((ROWS, 2)), U), takes_gaps=False
+    ),
+    "fir": Case(jid.FIR(20), fir, jid.Data(np.zeros(ROWS), U, input_before=0), regularised=True),
     "nonlinear": Case(nonlinear, {"a": 0.8, "noise": 0.2}, EVEN, jid.ExtendedKalman()),
     "counts": Case(jid.Curve("exponential"), {"scale": 80.0, "rate": 0.7}, DOSES),
     "least_squares": Case(line, {"a": 3.0, "b": -2.0}, DOSES, shares_noise=True),

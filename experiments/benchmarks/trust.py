@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import random_regressions
 import random_systems
 
 import jaxid as jid
@@ -29,6 +30,8 @@ FAMILIES = {
     "ARIMA": random_systems.arma,
     "LinearModel": random_systems.grey_box,
     "Regression": random_systems.regression,
+    "VARX": random_regressions.varx,
+    "FIR": random_regressions.fir,
 }
 COLUMNS = ["family", "start", "reach", "wrong and ok", "false alarms", "coverage"]
 COLUMNS += ["starts=1: reach", "starts=1: wrong and ok", "peer: reach"]
@@ -79,7 +82,18 @@ def covered(case, fit):
     )
 
 
+def solved_trial(case):
+    """Of a family without starting values, whose maximum was found independently."""
+    fit = jid.fit(case.model, case.data)
+    reach = getattr(fit.history, "marginal_loglik", fit.loglik) > case.maximum - SHORT
+    ok = bool(fit.ok)
+    coverage = covered(case, fit) if ok else np.nan
+    return reach, ok and not reach, reach and not ok, coverage, np.nan, np.nan, np.nan
+
+
 def trial(family, case, peer):
+    if isinstance(case, random_regressions.Solved):
+        return solved_trial(case)
     default, single = jid.fit(case.model, case.data), local_fit(case)
     starts = case.truth, peer and peer(family, case)
     others = [float(local_fit(case, start).loglik) if start else -np.inf for start in starts]

@@ -27,9 +27,12 @@ from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
 from jaxid.ode.shooting import MultipleShooting
 from jaxid.polynomial.arima import ARIMA
+from jaxid.polynomial.fir import FIR
+from jaxid.polynomial.marginal_likelihood import MarginalLikelihood
 from jaxid.polynomial.model import Polynomial
 from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
 from jaxid.polynomial.recursive import Recursive
+from jaxid.polynomial.varx import VARX
 from jaxid.population.laplace import Laplace
 from jaxid.regression.curves import KINDS, Curve
 from jaxid.regression.scoring import Scoring
@@ -42,6 +45,8 @@ MODELS: dict[str, type[Model]] = {
     "bj": BJ,
     "polynomial": Polynomial,
     "arima": ARIMA,
+    "varx": VARX,
+    "fir": FIR,
 }
 METHODS: dict[str, type[Method]] = {
     "maximum_likelihood": MaximumLikelihood,
@@ -56,6 +61,7 @@ METHODS: dict[str, type[Method]] = {
     "multiple_shooting": MultipleShooting,
     "laplace": Laplace,
     "subspace": Subspace,
+    "marginal_likelihood": MarginalLikelihood,
 }
 _SEARCH = ("optimizer", "learning_rate", "starts", "max_iterations", "tolerance")
 _METHOD_KEYS = {
@@ -67,6 +73,7 @@ _METHOD_KEYS = {
     "multiple_shooting": ("segments", "max_iterations", "tolerance"),
     "laplace": (*_SEARCH, "covariance", "nodes"),
     "subspace": ("focus",),
+    "marginal_likelihood": ("max_iterations", "tolerance"),
     "exact_em": ("iterations", "tolerance"),
     **dict.fromkeys(
         ("extended_kalman", "unscented_kalman", "output_error"), (*_SEARCH, "covariance")
@@ -83,6 +90,8 @@ class ModelSection(Section):
     nd: Index | None = None
     nf: Index | list[Index] | None = None
     nk: Whole | list[Whole] | None = None
+    lags: Count | list[Count] | None = None
+    kernel: Literal["tc", "ss"] = "tc"
     integrate: bool = False
     skip: Index | Pair = 0
     initial: Literal["auto", "zero", "estimate"] = "auto"
@@ -93,7 +102,7 @@ class ModelSection(Section):
     horizon: Count | None = None
     continuous: bool = False
     feedthrough: bool = False
-    offset: bool = False
+    offset: bool | None = None  # the default depends on the kind
     disturbance: bool = True
     dose: str | None = None
     exposure: str | None = None
