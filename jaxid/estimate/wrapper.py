@@ -324,6 +324,10 @@ class Wrapper(Model):
         return self.inner.tested_parameters(input) if self._shared else None
 
     @property
+    def _period(self) -> int:
+        return self.inner._period
+
+    @property
     def diffuse_states(self) -> int:
         return self.inner.diffuse_states
 

@@ -42,6 +42,11 @@ class Description(Node):
         return None
 
     @property
+    def _period(self) -> int:
+        """The rows in a season, which the tests of residuals should reach; 0 if there is none."""
+        return 0
+
+    @property
     def diffuse_states(self) -> int:
         """How many states have a flat prior. Likelihoods compare only if this is the same."""
         return 0
