@@ -1,6 +1,6 @@
-"""ARIMA models by exact likelihood, in Harvey's state-space form."""
+"""ARIMA models, with any season and drift, by exact likelihood."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar, Self
 
@@ -11,14 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxid.base.errors import InputError, require_count
+from jaxid.base.errors import InputError, require_count, require_flag
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
 from jaxid.data.measurements import Data
+from jaxid.data.overloads import by_record
+from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, Record, Records, as_records
 from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.result import Fit
-from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.realisation import Realisation
 from jaxid.model.description import Check
@@ -26,13 +27,16 @@ from jaxid.model.interface import Method
 from jaxid.model.params import Param, ParameterSpace
 from jaxid.model.precision import InputTerms
 from jaxid.model.transient import pseudo_inverse
+from jaxid.numerics.information import Residuals, or_impossible
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Proposals
 from jaxid.optimise.objective import Minimum
 from jaxid.polynomial import wording
-from jaxid.polynomial.checks import polynomial_checks
-from jaxid.polynomial.filters import is_stable, monic, product, stabilised
+from jaxid.polynomial.arima_form import _StateSpaceForm, at_seasons
+from jaxid.polynomial.checks import polynomial_checks, seasonal_checks
+from jaxid.polynomial.filters import delayed, is_stable, monic, product, stabilised
 from jaxid.polynomial.further_starts import from_noise_filter
+from jaxid.polynomial.seasonal_filter import diffuse_rows, filtered
 from jaxid.polynomial.stability import from_reflections, reflected
 from jaxid.polynomial.start import automatic_start
 from jaxid.polynomial.structure import Params, Structure
@@ -47,10 +51,33 @@ _PAIRS = np.array([[0, 0], [-0.999, -0.99], [0.999, 0.99]])
 # Of the moving average's roots: the largest that a search may visit, and that a fit may report.
 _FARTHEST_ROOT, _ON_THE_CIRCLE = 3.0, 1.0001
 
+# The likelihood costs the square of the longest lag for each row, and a simulation its cube.
+_LONGEST_PERIOD, _LONGEST_LAG = 100, 200
 
-def _differencing(d: int) -> np.ndarray:
-    """(1 − q⁻¹)ᵈ."""
-    return np.atleast_1d(np.poly(np.ones(d)))
+# A season's first coefficient starts within this, clear of the unit circle.
+_LARGEST_START = 0.9
+
+Season = tuple[int, int, int, int]  # P, D, Q and the period
+_NO_SEASON = 0, 0, 0, 0
+
+
+def _season(seasonal: Sequence[int] | None, p: int, d: int, q: int) -> Season:
+    if seasonal is None:
+        return _NO_SEASON
+    if not isinstance(seasonal, tuple | list | np.ndarray) or len(seasonal) != len(_NO_SEASON):
+        raise InputError(
+            f"seasonal is (P, D, Q, period), such as (0, 1, 1, 12) for months, not {seasonal!r}."
+        )
+    P, D, Q = (require_count(*named, 0) for named in zip("PDQ", seasonal[:3], strict=True))
+    period = require_count("The period", seasonal[3], 2 if P or D or Q else 0)
+    lag = max(p + d + period * (P + D), q + period * Q)
+    if (P or D or Q) and (period > _LONGEST_PERIOD or lag > _LONGEST_LAG):
+        raise InputError(
+            f"A seasonal ARIMA takes periods up to {_LONGEST_PERIOD} and lags up to "
+            f"{_LONGEST_LAG}, but this has the period {period} and reaches lag {lag}. Lower the "
+            "orders, or give sines and cosines of a long season as inputs."
+        )
+    return P, D, Q, period
 
 
 def _as_polynomials(p: Params) -> Params:
@@ -59,48 +86,85 @@ def _as_polynomials(p: Params) -> Params:
     return {"a": p["ar"], "c": p["ma"], "variance": p["variance"]} | empty
 
 
-@storable
-@dataclass(frozen=True)
-class _StateSpaceForm:
-    """The states are those of the ARMA part, then the last d values of the undifferenced series."""
+def _is_within(radius: float, ma: Array) -> Bool[Array, ""]:
+    """Whether all the roots are."""
+    return is_stable(ma / radius ** np.arange(1, len(ma) + 1))
 
-    d: int
 
-    def __call__(self, p: Params) -> Matrices:
-        r = max(len(p["ar"]), len(p["ma"]) + 1)
-        C = np.concatenate([np.eye(r)[0], -_differencing(self.d)[1:]])
-        A = np.zeros((r + self.d, r + self.d))
-        A[:r, :r], A[r:, r:], A[r : r + 1] = np.eye(r, k=1), np.eye(self.d, k=-1), C
-        first_column = jnp.outer(jnp.pad(p["ar"], (0, len(A) - len(p["ar"]))), np.eye(len(A))[0])
-        push = jnp.pad(monic(p["ma"]), (0, len(A) - len(p["ma"]) - 1))
-        Q = p["variance"] * jnp.outer(push, push)
-        return Matrices(A + first_column, C=C, D=p.get("beta"), Q=Q, output_bias=p.get("mean"))
+def _drawn(normals: Sequence[Array], masks: Sequence[Array], alike: Array) -> tuple[Array, Array]:
+    """A stable A and C from normal numbers. If they are `alike`, the zeros lie beside the poles."""
+    poles, zeros = (0.97 * jnp.tanh(1.3 * normal) for normal in normals)
+    zeros = jnp.where(alike, jnp.concatenate([poles, zeros[len(poles) :]])[: len(zeros)], zeros)
+    return from_reflections(masks[0] * poles), from_reflections(masks[1] * zeros)
 
 
 @storable
 class ARIMA(LinearModel):
-    """(1 − Σ arᵢ q⁻ⁱ) (1 − q⁻¹)ᵈ (y − mean − beta · u) = (1 + Σ maᵢ q⁻ⁱ) e, as in R.
+    """φ(q) Φ(qˢ) (1 − q⁻¹)ᵈ (1 − q⁻ˢ)ᴰ (y − mean − drift · row − beta · u) = θ(q) Θ(qˢ) e.
 
-    The likelihood is exact, with any gaps. The parameters are `ar`, `ma`, `variance`, `mean` if
-    d is 0, and `beta` if the data have inputs. The starting values come from the data.
+    As in R, φ = 1 − Σ arᵢ q⁻ⁱ and θ = 1 + Σ maᵢ q⁻ⁱ, and Φ and Θ have `sar` and `sma` likewise.
+    The other parameters are `variance`, `mean` if nothing is differenced, `beta` if the data have
+    inputs, and any `drift`. The likelihood is exact, with any gaps. The starting values come from
+    the data.
+
+    Args:
+        p: The order of the autoregression.
+        d: The number of differences.
+        q: The order of the moving average.
+        seasonal: (P, D, Q, period): the same three at lags of a period s, which is in rows.
+        drift: Whether to estimate a steady growth a row. It needs d + D = 1.
     """
 
     orders: tuple[int, int, int] = eqx.field(static=True)
     automatic: bool = eqx.field(static=True)  # the starting values are still to be found
+    seasonal: Season = eqx.field(static=True, default=_NO_SEASON, kw_only=True)
+    drift: bool = eqx.field(static=True, default=False, kw_only=True)
 
     code: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, p: int, d: int, q: int) -> None:
+    def __init__(
+        self, p: int, d: int, q: int, seasonal: Sequence[int] | None = None, drift: bool = False
+    ) -> None:
         p, d, q = (require_count(*named, 0) for named in (("p", p), ("d", d), ("q", q)))
+        require_flag("drift", drift)
         self.orders, self.automatic = (p, d, q), True
-        initial = ("stationary",) * max(p, q + 1) + ("diffuse",) * d
-        super().__init__(_StateSpaceForm(d), self._blank(0), False, initial)
+        self.seasonal, self.drift = _season(seasonal, p, d, q), bool(drift)
+        P, D, Q, period = self.seasonal
+        if drift and d + D != 1:
+            remedy = "Two differences remove any drift." if d + D else "Give a trend as an input."
+            raise InputError(f"A drift needs d + D = 1, not {d + D}. {remedy}")
+        initial = ("stationary",) * max(p + period * P, q + period * Q + 1)
+        initial += ("diffuse",) * (d + period * D)
+        super().__init__(self._polynomials, self._blank(0), False, initial)
+
+    @property
+    def _polynomials(self) -> _StateSpaceForm:
+        return _StateSpaceForm(self.orders[1], self.seasonal[1], self.seasonal[3])
+
+    @property
+    def _is_seasonal(self) -> bool:
+        return any(self.seasonal[:3])
+
+    @property
+    def _period(self) -> int:
+        return self.seasonal[3]
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        """The order of each polynomial, by the name of its parameters."""
+        (p, _, q), (P, _, Q, _) = self.orders, self.seasonal
+        return {"ar": p, "ma": q} | ({"sar": P, "sma": Q} if self._is_seasonal else {})
+
+    @property
+    def _moving_averages(self) -> list[str]:
+        return [name for name in ("ma", "sma") if self._sizes.get(name)]
 
     def _blank(self, nu: int) -> Params:
-        p, d, q = self.orders
-        params = {"ar": np.zeros(p), "ma": np.zeros(q), "variance": Param(1, lower=0)}
-        return params | ({} if d else {"mean": 0.0}) | ({"beta": np.zeros(nu)} if nu else {})
+        params: Params = {name: np.zeros(order) for name, order in self._sizes.items()}
+        params |= {"variance": Param(1, lower=0)} | ({"drift": 0.0} if self.drift else {})
+        params |= {} if self._polynomials.lags else {"mean": 0.0}
+        return params | ({"beta": np.zeros(nu)} if nu else {})
 
     def _for_inputs(self, nu: int) -> Self:
         if nu == sum(shape[0] for name, shape in self.space.layout.leaves if name == "beta"):
@@ -108,16 +172,44 @@ class ARIMA(LinearModel):
         return replaced(self, space=ParameterSpace(self._blank(nu)))
 
     def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
-        """The log-likelihood, given the first d values of each record."""
+        """The log-likelihood, given the first d + D · period values of each record."""
         records = as_records(data)
+        if self._is_seasonal:
+            return self.evaluate(_seasonal_loglik, params, records)
         constant = self.orders[1] * records.count * np.log(2 * np.pi) / 2
         return super().loglik(params, records) + constant
 
     def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
+        if self._is_seasonal:
+            terms = records.map(
+                lambda r: filtered(self._polynomials, params, r.data).loglik(r.data)
+            )
+            return or_impossible(records._in_order(terms))
         return super()._record_logliks(params, records) + self.orders[1] * np.log(2 * np.pi) / 2
 
+    def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
+        if not self._is_seasonal:
+            return super()._innovations(params, records)
+        return records.map(lambda r: filtered(self._polynomials, params, r.data).residuals(r.data))
+
+    @by_record
+    def predict(
+        self, params: PyTree, data: DataLike, horizon: int = 1
+    ) -> Prediction | list[Prediction]:
+        """The `Prediction`, `(rows, 1)`, from measurements at least `horizon` rows earlier."""
+        if self._is_seasonal and require_count("horizon", horizon) == 1:
+            return self.by_row(_seasonal_predictions, params, data)
+        return super().predict(params, data, horizon)
+
     def n_obs(self, records: Records) -> Array:
-        return records.n_obs - self.orders[1] * records.count
+        if not self._is_seasonal:
+            return records.n_obs - self.orders[1] * records.count
+
+        def counted(record: Record) -> Int[Array, ""]:
+            finite = diffuse_rows(self._polynomials, record.data).size == 0
+            return jnp.sum(record.data.observed[:, 0] & finite)
+
+        return jnp.sum(jnp.concatenate(records.map(counted)))
 
     def _state_size(self, records: Records, simulation: bool) -> None:
         """Every state belongs to the noise, and the exact likelihood allows for it."""
@@ -149,9 +241,17 @@ class ARIMA(LinearModel):
 
     def check_data(self, records: Records) -> None:
         super().check_data(records)
-        rows = int(np.sum(np.maximum(records.lengths - self.orders[1], 0)))
-        if rows < len(self.space.names):
-            raise InputError(f"{rows} rows cannot determine {len(self.space.names)} parameters.")
+        left = np.maximum(records.lengths - self.diffuse_states, 0)
+        P, _, Q, period = self.seasonal
+        if (P or Q) and left.max() <= period * max(P, Q):
+            raise InputError(
+                f"The seasonal terms reach back {period * max(P, Q)} rows, but the longest record "
+                f"has {left.max()} after any differences. Lower the seasonal orders."
+            )
+        if left.sum() < len(self.space.names):
+            raise InputError(
+                f"{left.sum()} rows cannot determine {len(self.space.names)} parameters."
+            )
 
     def starting_at(self, params: PyTree) -> Self:
         model = self._for_inputs(np.size(params.get("beta", ())) if isinstance(params, dict) else 0)
@@ -160,25 +260,27 @@ class ARIMA(LinearModel):
 
     def arranged(self, params: PyTree) -> PyTree:
         """Parts of order 0 may be left out."""
-        p, _, q = self.orders
-        empty = {name: np.zeros(0) for name, order in (("ar", p), ("ma", q)) if not order}
+        empty = {name: np.zeros(0) for name, order in self._sizes.items() if not order}
         return empty | params if isinstance(params, dict) else params
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         """A search may cross the unit circle, where a maximum often lies, but not go far."""
-        return is_stable(params["ma"] / _FARTHEST_ROOT ** np.arange(1, self.orders[2] + 1))
+        near = [_is_within(_FARTHEST_ROOT, params[name]) for name in self._moving_averages]
+        return jnp.all(jnp.array(near, bool))
 
     @property
     def _has_equivalents(self) -> bool:
-        return self.orders[2] > 0
+        return bool(self._moving_averages)
 
     def preferred(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
-        """The invertible moving average with the same autocovariances."""
-        p = self.space.tree(free)
-        inside = is_stable(p["ma"] / _ON_THE_CIRCLE ** np.arange(1, self.orders[2] + 1))
-        ma = reflected(p["ma"])
-        variance = p["variance"] * jnp.sum(monic(p["ma"]) ** 2) / jnp.sum(monic(ma) ** 2)
-        return jnp.where(inside, free, self.space._vector(p | {"ma": ma, "variance": variance}))
+        """The invertible moving averages with the same autocovariances."""
+        for name in self._moving_averages:
+            p = self.space.tree(free)
+            ma = reflected(p[name])
+            variance = p["variance"] * jnp.sum(monic(p[name]) ** 2) / jnp.sum(monic(ma) ** 2)
+            mirrored = self.space._vector(p | {name: ma, "variance": variance})
+            free = jnp.where(_is_within(_ON_THE_CIRCLE, p[name]), free, mirrored)
+        return free
 
     def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
         """Estimates by conditional least squares, and then stationary and invertible draws.
@@ -186,8 +288,9 @@ class ARIMA(LinearModel):
         Every other draw has its zeros beside its poles. It is then nearly white noise, from which
         a search finds a narrow peak or notch that the rest pass by.
         """
-        (p, _, q), space, mask = self.orders, self.space, self._mask(active)
-        estimate = partial(from_noise_filter, Structure(na=p, nc=q), self._regressed(records)[1])
+        (p, _, q), space, flags = self.orders, self.space, self._flags(active)
+        mask, rest = _as_polynomials(flags), self._regressed(records, flags)[1]
+        estimate = partial(from_noise_filter, Structure(na=p, nc=q), rest)
 
         def estimated(number: Int[Array, ""], like: Params) -> Params:
             orders = {part: jnp.sum(mask[part]) - (number > 1) for part in "ac"}
@@ -200,25 +303,36 @@ class ARIMA(LinearModel):
             return found
 
         def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
-            drawn = _as_polynomials(space.tree(normal))
-            poles, zeros = (0.97 * jnp.tanh(1.3 * drawn[part]) for part in "ac")
-            zeros = jnp.where(number % 2 == 0, jnp.concatenate([poles, zeros[p:]])[:q], zeros)
-            a, c = from_reflections(mask["a"] * poles), from_reflections(mask["c"] * zeros)
-            drawn |= {"a": a, "c": c, "variance": self.params["variance"]}
-            found = lax.cond(number <= len(_PAIRS), estimated, lambda *_: drawn, number, drawn)
+            normals, alike = space.tree(normal), number % 2 == 0
+            a, c = _drawn((normals["ar"], normals["ma"]), (flags["ar"], flags["ma"]), alike)
+            found = _as_polynomials({"ar": a, "ma": c, "variance": self.params["variance"]})
+            if p or q:
+                found = lax.cond(number <= len(_PAIRS), estimated, lambda _, x: x, number, found)
             values = {"ar": -found["a"], "ma": found["c"], "variance": found["variance"]}
+            if self._is_seasonal:
+                masks = flags["sar"], flags["sma"]
+                a, c = _drawn((normals["sar"], normals["sma"]), masks, number % 3 == 0)
+                values |= {"sar": -a, "sma": c}
             return space._vector(self.params | values)
 
-        return Proposals(start, _MOST_STARTS if q else 1, _AGREEING, estimated=True)
+        most = _MOST_STARTS if self._moving_averages else 1
+        return Proposals(start, most, _AGREEING, estimated=True)
 
-    def _regressed(self, records: Records) -> tuple[Float[Array, " terms"], Records]:
-        """The coefficients of the inputs and of any mean, and what they leave; 0 in the gaps."""
-        d = self.orders[1]
+    def _regressed(self, records: Records, flags: Params) -> tuple[Float[Array, " terms"], Records]:
+        """The coefficients of the inputs and of any mean or drift, and the differences left.
+
+        Those are 0 in the gaps.
+        """
+        lags = self._polynomials.lags
 
         def table(record: Record) -> Array:
-            constant = jnp.ones((len(record.data), int(d == 0)))
-            columns = jnp.hstack([record.data.u, constant, record.data.y])
-            columns = jnp.pad(jnp.diff(columns, d, axis=0), ((d, 0), (0, 0)))
+            rows = len(record.data)
+            trend = jnp.ones((rows, int(not lags)))
+            if self.drift:
+                trend = flags["drift"] * jnp.arange(rows)[:, None]
+            columns = jnp.hstack([record.data.u, trend, record.data.y])
+            for lag in lags:
+                columns -= jnp.pad(columns, ((lag, 0), (0, 0)), constant_values=np.nan)[:rows]
             return jnp.where(jnp.isnan(columns[:, -1:]), 0, columns)
 
         tables = records.map(table)
@@ -233,20 +347,35 @@ class ARIMA(LinearModel):
 
         return level, Records(tuple(map(left, records.stacks, tables)), records.members)
 
-    def _mask(self, active: Array | None) -> Params:
-        """As a polynomial model's parameters: 1 for those that are free and `active`."""
+    def _flags(self, active: Array | None) -> Params:
+        """Like the parameters: 1 for those that are free and `active`."""
         flags = jnp.ones(len(self.space.names)) if active is None else 1.0 * active
-        return _as_polynomials(self.space.tree(flags, 0.0))
+        return self.space.tree(flags, 0.0)
 
     def started_for(self, records: Records, active: Array | None = None) -> Self:
         """Regress on the inputs, then start an ARMA model on what is left."""
         if not self.automatic:
             return self
-        (p, _, q), nu, (level, rest) = self.orders, records.channels[1], self._regressed(records)
-        arma = automatic_start(Structure(na=p, nc=q), rest, self._mask(active))
+        (p, _, q), nu, flags = self.orders, records.channels[1], self._flags(active)
+        level, rest = self._regressed(records, flags)
+        arma = automatic_start(Structure(na=p, nc=q), rest, _as_polynomials(flags))
         values = {"ar": -stabilised(arma["a"]), "ma": arma["c"], "variance": arma["variance"]}
-        values |= {"beta": level[:nu], "mean": jnp.sum(level[nu:])}
+        values |= {"beta": level[:nu]} | dict.fromkeys(("mean", "drift"), jnp.sum(level[nu:]))
+        if self._is_seasonal:
+            values |= self._seasonal_start(rest, flags)
         return self.starting_at({name: values[name] for name in self.params})
+
+    def _seasonal_start(self, rest: Records, flags: Params) -> Params:
+        """The correlation at one period goes to the first `sar`, or else to the first `sma`."""
+
+        def products(record: Record) -> Float[Array, " 2"]:
+            y = record.data.y[:, 0]
+            return jnp.stack([y @ delayed(y, self._period), y @ y])
+
+        lagged, power = jnp.concatenate(rest.map(products)).sum(axis=0)
+        correlation = jnp.clip(jnp.nan_to_num(lagged / power), -_LARGEST_START, _LARGEST_START)
+        sar, sma = (flags[name] * (np.arange(len(flags[name])) == 0) for name in ("sar", "sma"))
+        return {"sar": correlation * sar, "sma": correlation * sma * (1 - jnp.sum(sar))}
 
     def realisation(self, params: Params, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
         """The inputs act at once, through `beta`. Every state belongs to the noise."""
@@ -255,23 +384,43 @@ class ARIMA(LinearModel):
 
     def factors(self, params: Params, part: str, input: int | None) -> list[Array]:
         """The polynomials whose roots are this `part`, as `Factored` describes."""
+        if part not in ("noise poles", "noise zeros"):
+            return []
+        name, sign = ("ar", -1) if part == "noise poles" else ("ma", 1)
+        found = [monic(sign * params[name])]
+        if self._is_seasonal:
+            found.append(monic(at_seasons(sign * params[f"s{name}"], self._period)))
         if part == "noise poles":
-            return [monic(-params["ar"]), *[jnp.array([1.0, -1.0])] * self.orders[1]]
-        return [monic(params["ma"])] if part == "noise zeros" else []
+            found += map(jnp.asarray, self._polynomials.differences)
+        return found
 
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
+        if self._is_seasonal:
+            return seasonal_checks(fit, self._period)
         return polynomial_checks(fit, records, [])
 
     def tested_parameters(self, input: int | None) -> int | None:
-        return self.orders[0] + self.orders[2] if input is None else 1
+        return sum(self._sizes.values()) if input is None else 1
 
     def equation(self, fit: Fit) -> list[str]:
         p, series = jax.device_get(fit.params), f"{fit.outputs[0]}(t)"
         slopes = zip(p.get("beta", ()), fit.inputs, strict=True)
-        terms = [(float(p.get("mean", 0)), ""), *((b, f" {name}(t)") for b, name in slopes)]
+        terms = [(float(p.get("mean", 0)), ""), (float(p.get("drift", 0)), " row")]
+        terms += [(b, f" {name}(t)") for b, name in slopes]
         removed = "".join(
             f" {'+' if value < 0 else '−'} {abs(value):.4g}{name}" for value, name in terms if value
         )
-        left = wording.factor(-p["ar"]) + "(1 − q⁻¹) " * self.orders[1]
+        sar, sma = (p.get(name, np.zeros(0)) for name in ("sar", "sma"))
+        left = wording.factor(-p["ar"]) + wording.factor(-sar, self._period)
+        left += "".join(map(wording.difference, self._polynomials.lags))
+        right = wording.factor(p["ma"]) + wording.factor(sma, self._period)
         centred = f"({series}{removed})" if removed else series
-        return [f"{left}{centred} = {wording.factor(p['ma'])}e(t)"]
+        return [f"{left}{centred} = {right}e(t)"]
+
+
+def _seasonal_loglik(model: ARIMA, params: Params, records: Records) -> Float[Array, ""]:
+    return jnp.sum(model._record_logliks(params, records))
+
+
+def _seasonal_predictions(model: ARIMA, params: Params, records: Records) -> list[Prediction]:
+    return records.map(lambda r: filtered(model._polynomials, params, r.data).prediction())

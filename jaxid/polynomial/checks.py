@@ -1,6 +1,7 @@
 """IDENT's checks of a polynomial model: its roots, and (27) to (30) for signal and noise."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxid.data.records import DataLike, as_list
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import with_dynamics
 from jaxid.linear.root_checks import cancellation, stability
-from jaxid.linear.roots import factor_roots, factors_at, is_factored
+from jaxid.linear.roots import Roots, factor_roots, factors_at, is_factored
 from jaxid.model.description import Check
 from jaxid.numerics.tolerances import ON_THE_LIMIT
 from jaxid.polynomial.filters import response
@@ -45,10 +46,11 @@ class SignalAndNoise(NamedTuple):
 def _noise_polynomials(fit: Fit) -> tuple[Array, Array]:
     if not is_factored(fit):
         raise InputError(f"{type(fit.model).__name__} is not a polynomial model.")
-    below = jnp.ones(1)
-    for factor in factors_at(fit, fit.params, "noise poles", None):
-        below = jnp.convolve(below, factor)
-    return factors_at(fit, fit.params, "noise zeros", None)[0], below
+    above, below = (
+        reduce(jnp.convolve, factors_at(fit, fit.params, part, None), jnp.ones(1))
+        for part in ("noise zeros", "noise poles")
+    )
+    return above, below
 
 
 def _innovation_variance(fit: Fit) -> Float[Array, ""]:
@@ -112,3 +114,18 @@ def polynomial_checks(fit: Fit, records: list[Data], inputs: Sequence[int]) -> l
         verdict = f"The signal has variance {signal:.4g}, and the noise {noise:.4g}."
         checks.append(Check("signal to noise", signal / noise, None, verdict))
     return checks
+
+
+def seasonal_checks(fit: Fit, period: int) -> list[Check]:
+    """A seasonal factor has a ring of roots, so only its like can cancel it, in the plane of zˢ."""
+    p = with_dynamics(fit.model, fit.params)[1]
+
+    def roots(name: str, sign: int, step: int) -> Roots:
+        values = np.roots(np.append(1, sign * np.asarray(p[name]))).astype(complex)
+        return Roots(values, np.full((len(values), 2), np.nan), step * float(fit.dt))
+
+    return [
+        stability("noise poles", factor_roots(fit, "noise poles", None, errors=False)),
+        cancellation("noise zeros", roots("ma", 1, 1), roots("ar", -1, 1)),
+        cancellation("seasonal zeros", roots("sma", 1, period), roots("sar", -1, period)),
+    ]

@@ -19,9 +19,17 @@ def written(coefficients: Any, first: int = 0) -> str:
     return text or "0"
 
 
-def factor(coefficients: Any) -> str:
-    """A monic polynomial in brackets, with a space after it; nothing if it is 1."""
-    return f"({written(np.append(1, coefficients))}) " if np.any(coefficients) else ""
+def factor(coefficients: Any, step: int = 1) -> str:
+    """A monic polynomial in q^−step, in brackets, with a space after it; nothing if it is 1."""
+    if not np.any(coefficients):
+        return ""
+    spread = np.kron(coefficients, np.eye(step)[-1])
+    return f"({written(np.append(1, spread))}) "
+
+
+def difference(lag: int) -> str:
+    """1 − q^−lag, as `factor` gives a polynomial."""
+    return f"(1 − q{str(-lag).translate(_RAISED)}) "
 
 
 def ratio(numerator: str, denominator: str, series: str) -> str:

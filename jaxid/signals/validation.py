@@ -23,6 +23,7 @@ from jaxid.signals.portmanteau import pair_counts, standard_scores
 from jaxid.signals.series import is_constant
 
 _FEWEST = 25  # residuals for a test
+_RESIDUALS_A_LAG = 5  # as in `usual_lags`
 
 STARTS = {
     "estimate": "The model runs from an initial state that is estimated from these data.",
@@ -82,7 +83,7 @@ def validate(
         fit: Any fit. A regression gets the tests of `goodness_of_fit` instead.
         data: New data, or those that were fitted, for which the tests lose degrees of freedom.
         horizon: Of the predictions whose fit % is given beside the simulation's.
-        lags: Of the tests; by default 20, or fewer for short data.
+        lags: Of the tests; by default 20 or two of the model's seasons, or fewer for short data.
         level: A test fails if its p-value is below this.
         initial: Each record starts as the "model" does, or from the state that best follows it
             ("estimate"). "auto" estimates it, but a grey box keeps its own on the fitted data.
@@ -110,10 +111,20 @@ def validate(
         for name, value in zip(records[0].outputs, values, strict=True)
     ]
     count = sum(int(np.sum(~np.isnan(record.y))) for record in records) // len(records[0].outputs)
-    lags = usual_lags(count) if lags is None else require_count("lags", lags)
+    lags = _default_lags(fit, count, len(records)) if lags is None else require_count("lags", lags)
     tests, correlograms = _residual_tests(fit, fit._matched(records), lags, level)
     checks += [*tests, *fit.model.checks(fit, as_list(fit._matched(data)))]
     return Validation(tuple(checks), percent, correlograms, "estimate" if estimated else "model")
+
+
+def _default_lags(fit: Fit, values: int, records: int) -> int:
+    """Two seasons, or else one, if the residuals are enough for the tests to hold their level."""
+    usual, period = usual_lags(values), fit.model._period
+    if not period:
+        return usual
+    residuals = values - records * fit.model.diffuse_states
+    seasons = 2 if residuals >= _RESIDUALS_A_LAG * 2 * period else 1
+    return max(usual, min(seasons * period, residuals // 2))
 
 
 def _fit_percent(records: list[Data], predictions: list[Prediction]) -> np.ndarray:
