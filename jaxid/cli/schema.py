@@ -135,6 +135,8 @@ class SelectSection(Section):
     lags: list[Whole] | list[list[Whole]] | None = None
     offset: bool = False
     ranges: dict[str, list[Whole]] = {}
+    stepwise: bool | None = None
+    differences: Literal["given", "test"] = "given"
 
 
 class ReportSection(Section):
@@ -240,7 +242,9 @@ class Config(Section):
         if self.task == "select":
             self.report.refuse(["rivals"], reason)
             if self.model is None:
-                self.select.refuse(["ranges"], "without a [model] to search")
+                self.select.refuse(
+                    ["ranges", "stepwise", "differences"], "without a [model] to search"
+                )
             else:
                 self.select.refuse(
                     ["na", "lags", "offset"], "when [model] gives the largest orders"

@@ -253,6 +253,16 @@ class ARIMA(LinearModel):
                 f"{left.sum()} rows cannot determine {len(self.space.names)} parameters."
             )
 
+    def check(self, params: Params, records: Records) -> None:
+        for name, order in (("ar", "d"), ("sar", "D")) if self._is_seasonal else ():
+            finite = np.isfinite(params[name]).all()
+            if finite and np.any(np.abs(np.roots(np.append(1, -np.asarray(params[name])))) >= 1):
+                raise InputError(
+                    f"{name} is not stationary: it has a root on or beyond the unit circle. Change "
+                    f"its values, or raise {order}."
+                )
+        super().check(params, records)
+
     def starting_at(self, params: PyTree) -> Self:
         model = self._for_inputs(np.size(params.get("beta", ())) if isinstance(params, dict) else 0)
         space = model.space.starting_at(model.arranged(params))
