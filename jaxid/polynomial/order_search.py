@@ -146,7 +146,7 @@ def select_order(
     model.check_data(records)
     orders, notes = tuple(tested.orders + one for one in _candidates(model, ranges)), tested.notes
     active = np.array([_active(model, dict(candidate)) for candidate in orders])
-    penalties = {"aic": 2, "bic": jnp.log(model.n_obs(records))}
+    penalties: dict[str, Array | int] = {"aic": 2, "bic": jnp.log(model.n_obs(records))}
     if stepwise:
         places, fitted = _walked(model, records, orders, active, float(penalties[criterion]))
         notes += (f"A stepwise search chose them among {len(orders)}.",)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 # The walk begins with the candidates nearest to these. Each has any drift, but for the last.
-_FIRST = (
+_FIRST: tuple[dict[str, int], ...] = (
     {"p": 2, "q": 2, "P": 1, "Q": 1, "drift": 1},
     {"p": 1, "P": 1, "drift": 1},
     {"q": 1, "Q": 1, "drift": 1},
