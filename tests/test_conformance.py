@@ -66,6 +66,11 @@ CASES = {
         jid.VARX(1, 1, offset=True), varx, jid.Data(np.zeros((ROWS, 2)), U), takes_gaps=False
     ),
     "fir": Case(jid.FIR(20), fir, jid.Data(np.zeros(ROWS), U, input_before=0), regularised=True),
+    "seasonal_arima": Case(
+        jid.ARIMA(1, 0, 0, seasonal=(0, 1, 1, 4), drift=True),
+        {"ar": [0.6], "sma": [-0.5], "drift": 0.3, "variance": 2.0},
+        jid.Data(np.zeros(ROWS)),
+    ),
     "nonlinear": Case(nonlinear, {"a": 0.8, "noise": 0.2}, EVEN, jid.ExtendedKalman()),
     "counts": Case(jid.Curve("exponential"), {"scale": 80.0, "rate": 0.7}, DOSES),
     "least_squares": Case(line, {"a": 3.0, "b": -2.0}, DOSES, shares_noise=True),

@@ -18,6 +18,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import random_regressions
+import random_seasons
 import random_systems
 
 import jaxid as jid
@@ -28,6 +29,7 @@ FAMILIES = {
     **{name: partial(random_systems.polynomial, name) for name in ("OE", "BJ", "ARMAX")},
     "StateSpace": random_systems.state_space,
     "ARIMA": random_systems.arma,
+    "SARIMA": random_seasons.seasonal_arima,
     "LinearModel": random_systems.grey_box,
     "Regression": random_systems.regression,
     "VARX": random_regressions.varx,
@@ -124,6 +126,7 @@ if __name__ == "__main__":
     options, rows = parser.parse_args(), []
     sippy = options.sippy and Sippy(options.sippy)
     peers = dict.fromkeys(("OE", "BJ", "ARMAX", "StateSpace"), sippy) | {"ARIMA": by_statsmodels}
+    peers["SARIMA"] = random_seasons.by_statsmodels
     for family in options.families:
         for running in (False,) if family == "Regression" else (False, True):
             first = FIRST_SEED + running * options.systems

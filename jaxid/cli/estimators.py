@@ -98,6 +98,8 @@ class ModelSection(Section):
     p: Index | None = None
     d: Index | None = None
     q: Index | None = None
+    seasonal: list[Index] | None = None
+    drift: bool = False
     order: Count | None = None
     horizon: Count | None = None
     continuous: bool = False
