@@ -44,7 +44,7 @@ def fits(case, data):
     assert fit.ok and type(fit.model) is type(case.model)
     assert fit.model.loglik(fit.params, data) == pytest.approx(float(fit.loglik), abs=1e-6)
     assert fit.starts is None or 1 <= fit.starts.reached <= fit.starts.tried
-    assert all(name in str(fit) for name in fit.names)
+    assert all(name in str(fit.summary(entries=True)) for name in fit.names)
     # Twice the gain over the truth is χ² on the degrees of freedom.
     gain = 2 * float(fit.loglik - fit.model.loglik(case.truth, data))
     assert gain < fit.dof + 5 * np.sqrt(2 * fit.dof) + 5

@@ -59,6 +59,11 @@ CASES = {
     "linear": linear,
     "ode": Case(ode, {"rate": 1.5, "gain": 0.8, "noise": 0.05}, UNEVEN),
     "state_space": Case(jid.StateSpace(1), black_box, EVEN),
+    "continuous_state_space": Case(
+        jid.StateSpace(1, continuous=True, offset=False),
+        black_box | {"A": np.full((1, 1), -0.5), "interval": np.mean(np.diff(T))},
+        UNEVEN,
+    ),
     "arx": Case(jid.ARX(1, 1), {"a": [-0.7], "b": [1.0], "variance": 0.2}, EVEN, takes_gaps=False),
     "box_jenkins": Case(jid.BJ(1, 1, 1, 1), box_jenkins, EVEN, takes_gaps=False),
     "arima": Case(jid.ARIMA(1, 1, 0), {"ar": [0.6], "variance": 2.0}, jid.Data(np.zeros(ROWS))),

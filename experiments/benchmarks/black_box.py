@@ -1,77 +1,100 @@
-"""Black-box models beside SIPPY's N4SID, on two real data sets from DaISy.
+"""Black-box models beside SIPPY's N4SID, on four real data sets from DaISy.
 
     python black_box.py FOLDER_WITH_THE_MAT_FILES PYTHON_THAT_HAS_SIPPY
 
-Both fit the first half, less its means. Each model then runs over the whole record from rest, and
-is judged by its fit % on the second half, averaged over the outputs: one step ahead, and in
-simulation. SIPPY is shown with its default horizon of 20, and with the best of 10, 20 and 30.
+Both fit the first part, less its means, and every choice is made within that part. Each model then
+simulates the rest from the state that suits it best, and is judged by its fit %, averaged over the
+outputs. SIPPY has jaxid's order, with its default horizon of 20; and it has the order and horizon
+that are best on the last quarter of the first part.
 """
 
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 from scipy import io, signal
 
-ORDERS = {"dryer": (2, 3, 4), "cd_player_arm": (2, 4, 6, 8)}
+INPUTS = {"dryer": 1, "evaporator": 3, "cd_player_arm": 2, "flexible_structure": 2}
+FRAME, FRAME_ORDER, FRAME_HORIZON = "flexible_structure", 20, 60
 
 
 def load(folder, name):
+    """Of the frame's 28 outputs, the first four."""
     found = io.loadmat(Path(folder, f"{name}.mat"))
     if name == "dryer":
         u, y = found["X"].reshape(-1, 1), found["y"].reshape(-1, 1)
     else:
-        u, y = np.split(next(v for key, v in found.items() if not key.startswith("_")), 2, axis=1)
-    half = len(y) // 2
+        table = next(v for key, v in found.items() if not key.startswith("_"))
+        u, y = np.split(table[:, : INPUTS[name] + 4], [INPUTS[name]], axis=1)
+    half = 4096 if name == FRAME else len(y) // 2
     return u - u[:half].mean(0), y - y[:half].mean(0), half
 
 
-def percent(A, B, C, u, y, half, K=None):
-    """Of the simulation, or with K of the one-step predictor."""
-    if K is not None:
-        A, B, u = A - K @ C, np.hstack([B, K]), np.hstack([u, y])
+def percent(A, B, C, u, y, first):
+    """The fit % of a simulation of the rows from `first` on."""
+    u, y, free = u[first:], y[first:], [C]
     with np.errstate(all="ignore"):
         errors = y - signal.dlsim((A, B, C, np.zeros((len(C), u.shape[1])), 1), u)[1]
-        shares = np.linalg.norm(errors[half:], axis=0) / np.std(y[half:], axis=0)
-    return float(np.fmax(100 * np.mean(1 - shares / np.sqrt(len(y) - half)), -999))
+        for _ in u[1:]:
+            free.append(free[-1] @ A)
+        errors, free = errors / y.std(0), np.vstack(free / y.std(0)[:, None])
+        if not np.abs(free).max() < 1e12 * np.abs(free[: len(C)]).max():
+            return -np.inf
+        errors -= (free @ np.linalg.lstsq(free, errors.ravel())[0]).reshape(y.shape)
+    return float(100 * np.mean(1 - np.sqrt(np.mean(errors**2, axis=0))))
 
 
-def sippy(order, u, y, half):
+def timed(call):
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def sippy(name, order, u, y, half):
     from sippy_unipi import system_identification
 
-    settings = [{"SS_fixed_order": order, "SS_f": f, "SS_p": f} for f in (20, 10, 30)]
-    models = [system_identification(y[:half].T, u[:half].T, "N4SID", **s) for s in settings]
-    return [[percent(m.A, m.B, m.C, u, y, half, K) for K in (m.K, None)] for m in models]
+    def score(order, horizon, first, end=None):
+        settings = {"SS_fixed_order": order, "SS_f": horizon, "SS_p": horizon}
+        m, seconds = timed(
+            lambda: system_identification(y[:first].T, u[:first].T, "N4SID", **settings)
+        )
+        return percent(m.A, m.B, m.C, u[:end], y[:end], first), seconds
+
+    if name == FRAME:
+        runs = [score(order, FRAME_HORIZON, half) for _ in range(3)]
+        return f"{runs[0][0]:.2f} with a horizon of 60, in {min(x for _, x in runs):.2f} s"
+    grid = [
+        (n, horizon) for horizon in (10, 20, 30) for n in (2, 3, 4, 6, 8, 12, 16) if n < horizon
+    ]
+    best = max(grid, key=lambda choice: score(*choice, half - half // 4, half)[0])
+    return f"{score(order, 20, half)[0]:.2f}; {score(*best, half)[0]:.2f} at {best}"
 
 
-def ours(order, u, y, half):
+def ours(name, u, y, half):
     import jaxid as jid
 
-    data, method = (
-        jid.Data(y[:half], u[:half]),
-        jid.MaximumLikelihood(starts=1, max_iterations=5000),
-    )
-    fits = [jid.fit(jid.StateSpace(order, disturbance=d), data, method) for d in (True, False)]
-    full, plain = ([np.asarray(fit.params[name]) for name in "ABC"] for fit in fits)
-    ahead = percent(*full, u, y, half, np.asarray(fits[0].params["K"]))
-    scores = ahead, percent(*full, u, y, half), percent(*plain, u, y, half)
-    return scores, [fit.status for fit in fits]
+    data = jid.Data(y[:half], u[:half])
+    order = FRAME_ORDER if name == FRAME else jid.suggest_order(data, by="simulation").order
+    for method in jid.Subspace(), jid.MaximumLikelihood():
+        repeats = 4 if name == FRAME and isinstance(method, jid.Subspace) else 1
+        runs = [
+            timed(lambda m=method: jid.fit(jid.StateSpace(order), data, m)) for _ in range(repeats)
+        ]
+        fit, first, least = *runs[0], min(seconds for _, seconds in runs)
+        score = percent(*(np.asarray(fit.params[name]) for name in "ABC"), u, y, half)
+        times = f"{first:.2f} s at first" + (f", then {least:.2f}" if repeats > 1 else "")
+        print(f"{name}, order {order}: {type(method).__name__} {score:.2f}, {fit.status}, {times}")
+    return order
 
 
 if __name__ == "__main__":
-    cases = [(name, order) for name, orders in ORDERS.items() for order in orders]
-    if len(sys.argv) == 2:
-        print(json.dumps([sippy(order, *load(sys.argv[1], name)) for name, order in cases]))
+    folder, peer = sys.argv[1:3]
+    if peer.startswith("["):  # this is the peer's process
+        name, order = json.loads(peer)
+        print(f"{name}, order {order}: SIPPY", sippy(name, order, *load(folder, name)))
         sys.exit()
-    output = subprocess.check_output([sys.argv[2], __file__, sys.argv[1]], text=True)
-    for (name, order), peer in zip(cases, json.loads(output.splitlines()[-1]), strict=True):
-        (ahead, simulated, plain), statuses = ours(order, *load(sys.argv[1], name))
-        default, best = peer[0], np.max(peer, axis=0)
-        print(f"{name}, order {order} ({', '.join(statuses)})")
-        print(f"  one step:   jaxid {ahead:.2f}; SIPPY {default[0]:.2f}, at best {best[0]:.2f}")
-        print(
-            f"  simulation: jaxid {simulated:.2f}, without K {plain:.2f}; "
-            f"SIPPY {default[1]:.2f}, at best {best[1]:.2f}"
-        )
+    for name in sys.argv[3:] or INPUTS:
+        order = ours(name, *load(folder, name))
+        subprocess.run([peer, __file__, folder, json.dumps([name, order])], check=True)

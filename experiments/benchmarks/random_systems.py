@@ -86,6 +86,20 @@ def state_space(seed, running):
     return Case(jid.StateSpace(ORDER), jid.Data(y, u), truth, frequency, gain)
 
 
+def continuous_state_space(seed, running):
+    """The same systems at a spacing of 0.01, around an operating point."""
+    _, data, truth, frequency, gain = state_space(seed, running)
+    u, y, dt, (A, B, C) = np.asarray(data.u), np.asarray(data.y), 0.01, map(truth.get, "ABC")
+    rates = linalg.logm(np.block([[A, B], [np.zeros((2, ORDER)), np.eye(2)]])).real / dt
+    A, B = np.split(rates[:ORDER], [ORDER], axis=1)
+    shifts = 2j * np.pi * frequency / dt
+    gain = np.abs([C[0] @ np.linalg.solve(s * np.eye(ORDER) - A, B[:, 0]) for s in shifts])
+    levels = {"offset": np.array([300.0, -20]), "input_mean": np.array([5.0, 5])}
+    truth |= levels | {"A": A, "B": B, "interval": dt, "input_rms": u.std(axis=0)}
+    data = jid.Data(y + levels["offset"], u + levels["input_mean"], dt=dt)
+    return Case(jid.StateSpace(ORDER, continuous=True), data, truth, frequency / dt, gain)
+
+
 def arma(seed, running):
     """ARMA(2, 2) on 200 rows, with random partial autocorrelations."""
     rng = np.random.default_rng(seed)

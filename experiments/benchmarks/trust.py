@@ -28,6 +28,7 @@ FIRST_SEED = 1000
 FAMILIES = {
     **{name: partial(random_systems.polynomial, name) for name in ("OE", "BJ", "ARMAX")},
     "StateSpace": random_systems.state_space,
+    "continuous": random_systems.continuous_state_space,
     "ARIMA": random_systems.arma,
     "SARIMA": random_seasons.seasonal_arima,
     "LinearModel": random_systems.grey_box,

@@ -66,10 +66,15 @@ class Fit(Summarised, Estimates):
         """Whether these, or another fit's, are the measurements that were fitted."""
         return bool(np.isclose(self.checksum, data.checksum, checksum_slack(), 0))
 
-    def summary(self, derived: Callable[[PyTree], PyTree] | None = None) -> Table:
-        """A table of the estimates, and of any `derived` quantities, with the fit's figures."""
+    def summary(
+        self, derived: Callable[[PyTree], PyTree] | None = None, *, entries: bool = False
+    ) -> Table:
+        """A table of the estimates, and of any `derived` quantities, with the fit's figures.
+
+        A `StateSpace` shows its poles and gains, or with `entries` those of its matrices.
+        """
         self.require_single("summary")
-        return summarise(self, None if derived is None else self.derived(derived))
+        return summarise(self, None if derived is None else self.derived(derived), entries)
 
     @like_data
     def simulate(

@@ -15,9 +15,10 @@ from jaxid.estimate.explanation import explain
 _ESTIMATED_START = "The initial state was estimated. With it, AIC and BIC count {dof} values."
 
 
-def summarise(fit: Estimates, derived: Derived | None) -> Table:
+def summarise(fit: Estimates, derived: Derived | None, entries: bool = False) -> Table:
     """Estimates with standard errors and 95% intervals, and the figures of the fit."""
-    rows: list[Sequence[Any]] = [*(fit.model._summary_rows(fit) or _parameters(fit))]
+    own = None if entries else fit.model._summary_rows(fit)
+    rows: list[Sequence[Any]] = [*(own or _parameters(fit))]
     if derived is not None:
         rows += [[*row, "derived"] for row in derived.summary().rows]
 

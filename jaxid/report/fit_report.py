@@ -19,6 +19,7 @@ from jaxid.linear.order import OrderSuggestion
 from jaxid.nonlinear.em import EMHistory
 from jaxid.nonlinear.model import NonlinearModel
 from jaxid.nonlinear.particles import particle_filter
+from jaxid.polynomial.fir import FIR
 from jaxid.polynomial.recursive import Tracked
 from jaxid.population.base import PopulationBase
 from jaxid.report import (
@@ -145,8 +146,12 @@ def _coincide(simulation: Prediction, prediction: Prediction) -> bool:
 
 def responses(fit: Fit, records: list[Data]) -> list[Section]:
     """Poles, zeros, and the responses."""
-    tables: list[Table | Figure] = [roots.poles(fit).summary(), dynamics.poles(fit)]
-    parts = [Section("Poles and zeros", "The table lists the poles. Bars span 95%.", tables)]
+    parts = []
+    if not isinstance(fit.model, FIR):  # whose poles are all at 0
+        tables: list[Table | Figure] = [roots.poles(fit).summary(), dynamics.poles(fit)]
+        parts.append(
+            Section("Poles and zeros", "The table lists the poles. Bars span 95%.", tables)
+        )
     if isinstance(fit.history, Tracked):
         parts.append(
             Section("The last pass", "Each estimate, row by row.", [polynomials.path(fit)])
@@ -171,10 +176,9 @@ def profile(found: Profile) -> Section:
 
 
 def order(suggestion: OrderSuggestion) -> Section:
-    text = (
-        f"The subspace method sees {plural(suggestion.order, 'state')} above the level of chance."
-    )
-    return Section("Order", text, [dynamics.singular_values(suggestion)])
+    text = f"The subspace method suggests {plural(suggestion.order, 'state')}."
+    held_out = [] if suggestion.prediction is None else [suggestion.summary()]
+    return Section("Order", text, [dynamics.singular_values(suggestion), *held_out])
 
 
 def validation(found: Validation, heading: str, *drawn: Figure) -> Section:

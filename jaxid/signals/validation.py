@@ -22,6 +22,10 @@ from jaxid.signals.description import usual_lags
 from jaxid.signals.portmanteau import pair_counts, standard_scores
 from jaxid.signals.series import is_constant
 
+# Random directions, which give a test's lost degrees of freedom to about a tenth; and the length of
+# a step along one, in standard errors.
+_DIRECTIONS, _SMALL_STEP = 24, 1e-4
+
 _FEWEST = 25  # residuals for a test
 _RESIDUALS_A_LAG = 5  # as in `usual_lags`
 
@@ -226,9 +230,7 @@ def _residual_tests(
             title: fit.model.tested_parameters(j) for title, (_, j, _) in planned.items()
         }
         if None in counts.values() and not fit.history.prediction_options():
-            # Fitting pulls the scores towards 0 by as much as the estimates' errors move them.
-            moved = fit._derived_by(scores, records, whites).stderr
-            pulls = {title: float(np.nansum(np.square(moved[title]))) for title in planned}
+            pulls = _pulls(fit, scores, records, whites)
             # Errors wider than the information matrix's would claim more than there are parameters.
             share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))
             counts = {title: round(share * pull, 1) for title, pull in pulls.items()}
@@ -242,6 +244,26 @@ def _residual_tests(
         correlograms.append(Correlogram(title, np.arange(first, lags + 1)[paired], values[paired]))
         checks.append(_verdict(title, correlograms[-1], lost[title], level))
     return checks, tuple(correlograms)
+
+
+def _pulls(fit: Fit, scores: _Scores, records: list[Data], whites: list[Any]) -> dict[str, float]:
+    """Fitting pulls each test's scores towards 0 by as much as the estimates' errors move them."""
+    if len(fit.estimates) <= 4 * _DIRECTIONS:
+        moved = fit._derived_by(scores, records, whites).stderr
+        return {title: float(np.nansum(np.square(errors))) for title, errors in moved.items()}
+    # A derivative for each of so many parameters would take minutes (Hutchinson, 1989).
+    covariance, _, scale, _ = map(np.asarray, fit.uncertainty)
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(scale, scale))
+    signs = np.random.default_rng(0).choice([-1, 1], (_DIRECTIONS, len(values)))
+    steps = _SMALL_STEP * scale * ((signs * np.sqrt(np.abs(values))) @ vectors.T)
+    points = np.asarray(fit.estimates) + np.vstack([0 * scale, steps])
+    here, *moved = (scores(fit, fit.model.space.tree(x), records, whites) for x in points)
+    return {
+        title: float(np.nansum([(there[title] - x) ** 2 for there in moved]))
+        / (_DIRECTIONS * _SMALL_STEP**2)
+        for title, x in here.items()
+    }
 
 
 def _verdict(title: str, found: Correlogram, lost: float, level: float) -> Check:

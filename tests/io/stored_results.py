@@ -79,7 +79,8 @@ KINDS = {
 
 def numbers(result):
     """What a user would see of a result."""
-    return [x for row in result.summary().rows for x in row if isinstance(x, float)]
+    table = result.summary(entries=True) if isinstance(result, jid.Fit) else result.summary()
+    return [x for row in table.rows for x in row if isinstance(x, float)]
 
 
 if __name__ == "__main__":
