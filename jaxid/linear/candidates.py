@@ -19,7 +19,8 @@ from jaxid.numerics.information import total
 from jaxid.numerics.rows import in_blocks
 from jaxid.numerics.small import decorrelate, matmul
 
-_BLOCK = 256  # rows whose regressors are held at once
+PARTS = 4  # into which a record is cut, to hold one out
+_BLOCK = 128  # rows whose regressors are held at once
 
 # A predictor starts at rest, so its errors count from this row, or from a quarter of the record.
 _SETTLING = 50
@@ -63,7 +64,7 @@ def estimates(
     return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
 
-def lowest(candidates: Candidate) -> Candidate:
+def _lowest(candidates: Candidate) -> Candidate:
     """Among equals the first, which has the shortest horizon and the canonical weights."""
     best = jnp.argmin(candidates.loss)
     return jax.tree.map(lambda stacked: stacked[best], candidates)
@@ -108,7 +109,7 @@ def _stays_finite(A: Float[Array, "n n"], records: Records) -> Bool[Array, ""]:
 
 
 def _regression(
-    model: Estimate, record: Record, found: Windows, counted: Bool[Array, "rows ny"]
+    model: Estimate, channels: Float[Array, "rows channels"], counted: Bool[Array, "rows ny"]
 ) -> Float[Array, "terms terms"]:
     """With A and C given, the outputs are linear in B, D, the level and the first state.
 
@@ -131,31 +132,72 @@ def _regression(
 
     eye, width = jnp.eye(ny), (nu + 1) * (n + ny) + 1
     start = jnp.zeros((nu + 1, ny, n)).at[0].set(model.C), jnp.zeros((width, width))
-    products = lax.scan(block, start, in_blocks((_scaled(record, found), counted), _BLOCK))[0][1]
+    products = lax.scan(block, start, in_blocks((channels, counted), _BLOCK))[0][1]
     return products[n:, n:] - products[n:, :n] @ subspace.solved(products[:n, :n], products[:n, n:])
 
 
-def for_simulation(model: Estimate, terms: Terms, records: Records, found: Windows) -> Candidate:
-    """With the B, D and level that simulate best, and the sum of its squared errors as the loss."""
-    (ny, n), nu = model.C.shape, model.B.shape[1]
-    products = total(records.map(lambda r: _regression(model, r, found, r.data.observed)), keep=2)
-    sizes = [nu * n, nu * ny, ny]
-    free = jnp.concatenate(list(map(jnp.full, sizes, (1.0, 1.0 * terms[0], 1.0 * terms[1]))))
-    best = subspace.solved(products[:-1, :-1] * jnp.outer(free, free), free * products[:-1, -1])
-    loss = products[-1, -1] - best @ products[:-1, -1]
-    B, D, level = jnp.split(best, [sizes[0], sizes[0] + sizes[1]])
+def _by_part(model: Estimate, record: Record, found: Windows) -> Float[Array, "parts terms terms"]:
+    """`_regression` for each of the record's `PARTS`, which has a first state of its own."""
+    most, size = (-(-rows // PARTS) for rows in (len(record.data), record.length))
+
+    def of_part(part: Array) -> Array:
+        rows = part * size + jnp.arange(most)
+        inside = (jnp.arange(most) < size) & (rows < record.length)
+        tables = _scaled(record, found), record.data.observed
+        channels, observed = (jnp.take(x, rows, axis=0, mode="clip") for x in tables)
+        return _regression(model, channels, observed & inside[:, None])
+
+    return lax.map(of_part, jnp.arange(PARTS))
+
+
+def _coefficients(model: Estimate, level: Float[Array, " ny"]) -> Float[Array, " terms-1"]:
+    return jnp.concatenate([model.B.T.ravel(), model.D.T.ravel(), level])
+
+
+def _squares(products: Array, coefficients: Array) -> Float[Array, ""]:
+    weights = jnp.append(coefficients, -1)
+    return jnp.abs(weights @ products @ weights)
+
+
+def _least_squares(products: Array, model: Estimate, terms: Terms) -> Float[Array, " terms-1"]:
+    ones = model._replace(B=jnp.ones_like(model.B), D=terms.feedthrough * jnp.ones_like(model.D))
+    free = _coefficients(ones, terms.offset * jnp.ones(len(model.C)))
+    return subspace.solved(products[:-1, :-1] * jnp.outer(free, free), free * products[:-1, -1])
+
+
+def for_simulation(models: Estimate, terms: Terms, records: Records, found: Windows) -> Candidate:
+    """Of stacked estimates, the one that simulates best.
+
+    A regression on the simulation mends a poor B, but follows a drifting disturbance too. So it
+    is taken only where it wins with each part of the records held out in turn.
+    """
+    (_, ny, n), nu = models.C.shape, models.B.shape[-1]
+
+    def losses(model: Estimate) -> Float[Array, " 2"]:
+        parts = total(records.map(lambda r: _by_part(model, r, found)), keep=3)
+        whole = jnp.sum(parts, axis=0)
+        crossed = lax.map(lambda x: _squares(x, _least_squares(whole - x, model, terms)), parts)
+        both = jnp.stack([_squares(whole, _coefficients(model, jnp.zeros(ny))), jnp.sum(crossed)])
+        return jnp.where(jnp.isfinite(both) & _stays_finite(model.A, records), both, jnp.inf)
+
+    table = lax.map(losses, models)
+    number, refit = jnp.divmod(jnp.argmin(table), 2)
+    model = jax.tree.map(lambda stacked: stacked[number], models)
+    products = records.map(lambda r: _regression(model, _scaled(r, found), r.data.observed))
+    fitted = _least_squares(total(products, keep=2), model, terms)
+    chosen = jnp.where(refit == 1, fitted, _coefficients(model, jnp.zeros(ny)))
+    B, D, level = jnp.split(chosen, [nu * n, nu * (n + ny)])
     model = model._replace(B=B.reshape(nu, n).T, D=D.reshape(nu, ny).T)
-    usable = jnp.isfinite(loss) & _stays_finite(model.A, records)
-    return Candidate(model, level, jnp.where(usable, loss, jnp.inf))
+    return Candidate(model, level, jnp.min(table))
 
 
 def simulation_squares(
-    candidate: Candidate, record: Record, found: Windows, counted: Bool[Array, "rows ny"]
+    candidate: Candidate, record: Record, found: Windows, first: Int[Array, ""]
 ) -> Float[Array, ""]:
-    """The sum of the squared errors in the `counted` values, from the first state that is best."""
-    model, level, _ = candidate
-    weights = jnp.concatenate([model.B.T.ravel(), model.D.T.ravel(), level, -jnp.ones(1)])
-    return jnp.abs(weights @ _regression(model, record, found, counted) @ weights)
+    """The sum of the squared errors from the row `first` on, from the best state there."""
+    counted = record.data.observed & (jnp.arange(len(record.data)) >= first)[:, None]
+    rows = (jnp.roll(table, -first, axis=0) for table in (_scaled(record, found), counted))
+    return _squares(_regression(candidate.model, *rows), _coefficients(*candidate[:2]))
 
 
 def best(
@@ -165,11 +207,11 @@ def best(
 
     def predicting() -> Candidate:
         level = jnp.zeros(records.channels[0])
-        return lowest(lax.map(lambda m: for_prediction(m, level, records, found), models))
+        return _lowest(lax.map(lambda m: for_prediction(m, level, records, found), models))
 
     if not simulation:
         return predicting()
-    chosen = lowest(lax.map(lambda m: for_simulation(m, terms, records, found), models))
+    chosen = for_simulation(models, terms, records, found)
 
     def with_its_noise() -> Candidate:
         return for_prediction(chosen.model, chosen.level, records, found)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.base.errors import InputError, plural, require_choice, require_count
 from jaxid.base.node import replaced
@@ -21,7 +21,6 @@ from jaxid.numerics.information import total
 # Fisher's scale. A nonlinear plant, or noise of a long memory, gives ones that taper off instead.
 _SHARP = 3.0
 
-_HELD_OUT = 4  # the last of so many parts of each record
 _MOST_ORDERS = 32
 
 # Points of fit % that a further state must gain. Fewer do not show in a plot.
@@ -127,16 +126,18 @@ def _correlations(records: Records, horizon: int) -> tuple[Array, Array]:
     return subspace.projection(found, records.channels[0]).states(canonical=True)[0], found.size
 
 
+def _first_held_out(record: Record) -> Int[Array, "*members"]:
+    return record.length - record.length // candidates.PARTS
+
+
 def _is_held_out(record: Record) -> Bool[Array, "*members rows ny"]:
-    first = record.length - record.length // _HELD_OUT
     rows = lax.broadcasted_iota(int, record.data.y.shape, record.data.y.ndim - 2)
-    return record.data.observed & (rows >= first[..., None, None])
+    return record.data.observed & (rows >= _first_held_out(record)[..., None, None])
 
 
 def _earlier_part(stack: Record) -> Record:
     y = jnp.where(_is_held_out(stack), jnp.nan, stack.data.y)
-    length = stack.length - stack.length // _HELD_OUT
-    return stack._replace(data=replaced(stack.data, y=y), length=length)
+    return stack._replace(data=replaced(stack.data, y=y), length=_first_held_out(stack))
 
 
 @program(1, 2, 3, activity="Choosing the order")
@@ -158,10 +159,9 @@ def _held_out_fits(
         return jnp.where(jnp.isfinite(chosen.loss + fit), fit, jnp.nan)
 
     def simulated(models: subspace.Estimate) -> Array:
-        refit = lax.map(lambda m: candidates.for_simulation(m, terms, earlier, found), models)
-        chosen = candidates.lowest(refit)
+        chosen = candidates.for_simulation(models, terms, earlier, found)
         squares = candidates.simulation_squares
-        return percent(chosen, records.map(lambda r: squares(chosen, r, found, _is_held_out(r))))
+        return percent(chosen, records.map(lambda r: squares(chosen, r, found, _first_held_out(r))))
 
     def predicted(models: subspace.Estimate) -> Array:
         chosen = candidates.best(models, terms, earlier, found, simulation=False)

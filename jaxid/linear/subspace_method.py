@@ -42,8 +42,8 @@ class Subspace(Method):
 
     Args:
         focus: With "simulation" that is judged from the inputs alone, and B, D and the offset are
-            then fitted to the simulation. With "prediction" it is judged one step ahead, as it
-            also is for an unstable system or one without inputs.
+            fitted to the simulation if that gains on held-out rows. With "prediction" it is judged
+            one step ahead, as it also is for an unstable system or one without inputs.
     """
 
     focus: str = "simulation"
