@@ -1,4 +1,4 @@
-"""What `Process` and `TransferFunction` share: their shapes, their starts, and how records begin."""
+"""What `Process` and `TransferFunction` share: shapes, starts, and how records begin."""
 
 import abc
 from typing import ClassVar, Self
@@ -165,11 +165,13 @@ class PathModel(LinearModel):
     def started_for(self, records: Records) -> Self:
         if not self.automatic:
             return self
-        # Where the input before is given, a step is often in the first row, and a transient hides it.
+        # With an input_before, the step is often in the first row, where a transient would hide it.
         told = all(stack.data.input_before is not None for stack in records.stacks)
         transient = self.initial == "estimate" or (self.initial == "auto" and not told)
-        trial = Trial(jnp.array(0), jnp.array(transient), *self._dead_time_range())
-        own = self.params
+        own, limits = self.params, self._dead_time_range()
+        if "dead_time" in self._given:
+            limits = jnp.ravel(own["dead_time"]), jnp.ravel(own["dead_time"])
+        trial = Trial(jnp.array(0), jnp.array(transient), *limits)
         found = self._estimate(records, trial) | {name: own[name] for name in self._given}
         start = jnp.concatenate([jnp.ravel(x) for x in self.space.layout.arrays(found)])
         start = jnp.where(jnp.isfinite(start), start, self.space.start)
@@ -193,10 +195,9 @@ class PathModel(LinearModel):
     def _further_starts(self, records: Records) -> Proposals:
         moves, nu = _MOVES if self._shape.delay else (), self._inputs
         lower, upper = self._dead_time_range()
-        intervals = records.map(lambda r: jnp.ptp(r.data.t) / jnp.maximum(r.length - 1, 1))
-        row = jnp.max(jnp.concatenate(intervals))
+        row = path_start.grid_step(records)
 
-        def fresh(number: Int[Array, ""], normal: Vector, best: Params) -> Params:
+        def fresh(number: Int[Array, ""], best: Params) -> Params:
             window = jnp.array(_WINDOWS)[(number - 1) % len(_WINDOWS)]
             dead_time = jnp.ravel(best.get("dead_time", 0.0)) + row
             limits = (jnp.clip(multiple * dead_time, lower, upper) for multiple in window)
@@ -205,13 +206,13 @@ class PathModel(LinearModel):
             )
             return self._estimate(records, Trial(number, transient, *limits))
 
-        def moved(number: Int[Array, ""], normal: Vector, best: Params) -> Params:
+        def moved(number: Int[Array, ""], best: Params) -> Params:
             turn, which = divmod(number - len(_WINDOWS) - 1, len(moves))
             move = (jnp.arange(nu) == turn % nu) * jnp.array(moves)[which] * (1 + turn // nu) * row
             return best | {"dead_time": best["dead_time"] + move.reshape(best["dead_time"].shape)}
 
         def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
-            given = number, normal, self.space.tree(best.x)
+            given = number, self.space.tree(best.x)
             if not moves:
                 return self.space._vector(fresh(*given))
             near = (number > len(_WINDOWS)) & (number < most)

@@ -83,10 +83,15 @@ class _Path(NamedTuple):
     delay: Int[Array, "*nu"]
 
 
-def on_grid(records: Records, before: Float[Array, "records nu"]) -> Grid:
-    """The step is the longest of the records' mean intervals. `before` goes stack by stack."""
+def grid_step(records: Records) -> Float[Array, ""]:
+    """The longest of the records' mean intervals."""
     spacings = records.map(lambda r: (r.data.t[-1] - r.data.t[0]) / jnp.maximum(r.length - 1, 1))
-    step = jnp.max(jnp.concatenate(spacings))
+    return jnp.max(jnp.concatenate(spacings))
+
+
+def on_grid(records: Records, before: Float[Array, "records nu"]) -> Grid:
+    """`before` has each record's inputs before its first row, stack by stack."""
+    step = grid_step(records)
     points = jnp.arange(max(len(stack.data) for stack in records.stacks) + 1.0)
 
     def resampled(record: Record) -> tuple[Array, Array, Array]:
@@ -201,7 +206,7 @@ class _Search:
         return jax.tree.map(lambda x: x[jnp.argmin(losses)], found)
 
     def is_sound(self, denominator: Float[Array, " n+1"]) -> Bool[Array, ""]:
-        """Whether it is stable, and the sums of its rates and of its time constants are in range."""
+        """Whether it is stable, with the sums of its rates and its time constants in range."""
         if not (n := self.shape.poles):
             return jnp.array(True)
         rates, times = denominator[1], denominator[-2] / denominator[-1]

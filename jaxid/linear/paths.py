@@ -50,7 +50,7 @@ def observer_form(denominator: Float[Array, " n+1"]) -> tuple[Float[Array, "n n"
 
 
 def path_matrices(paths: Paths, offset: Array, variance: Array, drift: Array | None) -> Matrices:
-    """y = offset + Σ paths + e. With a `drift`, that and the paths feed one last, integrating state."""
+    """y = offset + Σ paths + e. With a `drift`, it and the paths feed an integrating state."""
     nu, n = len(paths.denominator), paths.denominator.shape[1] - 1
     blocks, scale = jax.vmap(observer_form)(paths.denominator)
     numerator = jnp.pad(paths.numerator, ((0, 0), (n + 1 - paths.numerator.shape[1], 0)))

@@ -163,7 +163,7 @@ class Process(PathModel):
             lines.append(f"  The output holds still where {fit.inputs[0]} is {balance:.4g}.")
         lags = np.sort([p[name] for name in self._real_lags])
         if np.any(np.diff(lags) < _MET * lags[1:]):
-            lines.append("  Two time constants have met. With underdamped=True they can be a pair.")
+            lines.append("  Two time constants have met. Try underdamped=True, or fewer poles.")
         return lines
 
     def _formula(self, p: dict[str, np.ndarray]) -> str:
@@ -180,7 +180,7 @@ class Process(PathModel):
 
 
 def _real_rate(cubics: Float[Array, "nu 4"]) -> Float[Array, " nu"]:
-    """Minus a real root of each stable cubic, by bisection. No rate exceeds the sum of all three."""
+    """Minus a real root of each stable cubic, by bisection. No rate exceeds their sum."""
     _, a, b, c = cubics.T
 
     def halved(step: Array, rate: Array) -> Array:

@@ -26,7 +26,7 @@ def test_the_simulated_step_test(root, run, tmp_path):
     assert code == 0 and result["initial"] == {"fitted": "model", "new": "estimate"}
     assert np.all(abs(values(result) - [2, 40, 12.5]) < 3 * values(result, "stderr"))
     for text in (output, (tmp_path / "out" / "report.html").read_text()):
-        assert "initial state that is estimated" in text
+        assert "initial state that is estimated" in text and "°C per %" in text
 
     frame = pd.read_csv(root / "jaxid/datasets/tables/step_test.csv", comment="#")
     frame[260:].to_csv(tmp_path / "later.csv", index=False)
@@ -59,7 +59,9 @@ def test_a_real_heater_whole_and_from_the_middle(heater, reference, tmp_path):
     later = heater(f"validation.path='{tmp_path / 'later.csv'}'", out="later")[2]
     assert simulation_percent(later, "new") == pytest.approx(95, abs=0.5)
 
-    code, _, middle = heater("prepare.rows=[100,571]", out="middle")
-    assert code == 0 and "not start in equilibrium" in middle["message"]
-    # The likelihood has two maxima here, 0.1 apart, on either side of a dead time of 15 rows.
-    assert np.all(abs(values(middle) - [0.343, 131.2, 14.9]) < 1.5 * values(middle, "stderr"))
+    code, output, middle = heater("prepare.rows=[100,571]", out="middle")
+    assert code == 0 and "The initial state was estimated" in output
+    # The likelihood has two maxima here, on either side of a dead time of 15 rows.
+    assert values(middle) == pytest.approx([0.338, 128.7, 15.27], abs=6e-4, rel=5e-4)
+    for words in ("only 0.024 lower", "dead_time = 14.86", "gain = 0.343", "constant = 131.2"):
+        assert words in middle["message"]
