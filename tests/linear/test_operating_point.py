@@ -8,8 +8,20 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import jaxid as jid
-from jaxid.datasets.starters.step_test.model import matrices, start
 
+
+def matrices(p):
+    A, B = -1 / p["time_constant"], p["gain"] / p["time_constant"]
+    return jid.Matrices(A, B, 1, delay=p["dead_time"], output_bias=p["bias"], R=p["variance"])
+
+
+start = {
+    "gain": 1.0,
+    "time_constant": jid.Param(50, lower=0),
+    "dead_time": jid.Param(5, lower=0),
+    "bias": 0.0,
+    "variance": jid.Param(1, lower=0),
+}
 T = np.arange(300.0)
 TRUTH = {"bias": 20.0, "dead_time": 15.5, "gain": 2.0, "time_constant": 40.0, "variance": 0.01}
 NOISE = 0.1 * np.random.default_rng(0).normal(size=300)
