@@ -21,7 +21,7 @@ from jaxid.execution.marks import engine
 from jaxid.linear.discretisation import sample_system
 from jaxid.linear.paths import Paths, is_stable, observer_form, product
 from jaxid.model.transient import pseudo_inverse
-from jaxid.numerics.small import matvec, solve
+from jaxid.numerics.small import matmul, matvec, solve
 from jaxid.numerics.tolerances import Rounding
 
 # In each round an input's denominator meets six rivals: drawn at first, and then steps from it.
@@ -264,10 +264,16 @@ def _pulses(denominator: Float[Array, " n+1"], rows: int) -> Float[Array, "n+1 r
         return jnp.asarray(pulse)
     A, scale = observer_form(denominator)
     sampled = sample_system(A.T, jnp.eye(n, 1), None, jnp.ones(1))
-    power, states = sampled.A[0], sampled.B[0]
-    while states.shape[1] < rows:
-        power, states = power @ power, jnp.hstack([states, power @ states])
-    lagged = jnp.pad(scale[:, None] * states[:, :rows], ((0, 0), (1, 0)))
+
+    def advanced(bit: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Column k becomes Aᵏ B, by the binary digits of k."""
+        power, states = known
+        odd = jnp.arange(rows)[None] >> bit & 1
+        return matmul(power, power), jnp.where(odd, matmul(power, states), states)
+
+    first = sampled.A[0], jnp.broadcast_to(sampled.B[0], (n, rows))
+    _, states = lax.fori_loop(0, rows.bit_length(), advanced, first)
+    lagged = jnp.pad(scale[:, None] * states, ((0, 0), (1, 0)))
     return jnp.vstack([pulse - denominator[None, 1:] @ lagged, lagged])
 
 
