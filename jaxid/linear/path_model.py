@@ -1,6 +1,7 @@
 """What `Process` and `TransferFunction` share: shapes, starts, and how records begin."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxid.data.measurements import Data
 from jaxid.data.records import Records
 from jaxid.estimate.result import Fit
 from jaxid.linear import path_start
+from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.path_start import Shape, Trial
 from jaxid.linear.paths import Paths
@@ -50,6 +52,15 @@ class PathModel(LinearModel):
     code: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[str, ...]] = ()
 
+    def __init__(self, function: Callable[[Params], Matrices], initial: str, hold: str) -> None:
+        super().__init__(function, {}, hold=hold)
+        require_choice("initial", initial, ("auto", "steady", "estimate"))
+        self.initial, self._inputs, self._given = initial, 1, ()
+        shared = {"offset": Param(0.0, fixed=self._shape.integrator), "variance": Param(1.0, 0)}
+        shared |= {"drift": Param(0.0)} if self._shape.integrator else {}
+        self.space = ParameterSpace(self._path() | shared)
+        vars(self).update(vars(self._with_states()))
+
     @property
     @abc.abstractmethod
     def _shape(self) -> Shape: ...
@@ -65,14 +76,6 @@ class PathModel(LinearModel):
     @abc.abstractmethod
     def _described(self, fit: Fit, input: int) -> list[str]:
         """One path in words."""
-
-    def _begin(self, initial: str) -> None:
-        require_choice("initial", initial, ("auto", "steady", "estimate"))
-        self.initial, self._inputs, self._given = initial, 1, ()
-        shared = {"offset": Param(0.0, fixed=self._shape.integrator), "variance": Param(1.0, 0)}
-        shared |= {"drift": Param(0.0)} if self._shape.integrator else {}
-        self.space = ParameterSpace(self._path() | shared)
-        vars(self).update(vars(self._with_states()))
 
     def _path(self) -> dict[str, Param]:
         return self._dynamics() | ({"dead_time": Param(1.0, lower=0)} if self._shape.delay else {})

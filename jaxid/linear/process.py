@@ -90,8 +90,7 @@ class Process(PathModel):
         if integrator and initial == "steady":
             raise InputError('An integrator has no equilibrium. Drop initial="steady".')
         self.zero, self.delay, self.integrator, self.underdamped = map(bool, flags.values())
-        super().__init__(_process_matrices, {}, hold=hold)
-        self._begin(initial)
+        super().__init__(_process_matrices, initial, hold)
 
     @property
     def _shape(self) -> Shape:

@@ -62,8 +62,7 @@ class TransferFunction(PathModel):
                 f"With zeros={zeros} and poles={poles} the output would need the input's "
                 "derivative. Give no more zeros than poles."
             )
-        super().__init__(_rational_matrices, {}, hold=hold)
-        self._begin(initial)
+        super().__init__(_rational_matrices, initial, hold)
 
     @property
     def _shape(self) -> Shape:
