@@ -34,10 +34,12 @@ with _without_collection():
     from jaxid.linear.matrices import Matrices
     from jaxid.linear.model import LinearModel
     from jaxid.linear.order import suggest_order
+    from jaxid.linear.process import Process
     from jaxid.linear.responses import frequency_response, impulse_response, step_response
     from jaxid.linear.roots import Roots, poles, zeros
     from jaxid.linear.states import States
     from jaxid.linear.subspace_method import Subspace
+    from jaxid.linear.transfer_function import TransferFunction
     from jaxid.model.distributions import (
         Binomial,
         LogNormal,
@@ -127,6 +129,7 @@ __all__ = [
     "Prediction",
     "PredictionError",
     "Preparation",
+    "Process",
     "Profile",
     "Recursive",
     "Regression",
@@ -139,6 +142,7 @@ __all__ = [
     "Study",
     "Subspace",
     "Table",
+    "TransferFunction",
     "UnscentedKalman",
     "Validation",
     "bootstrap",

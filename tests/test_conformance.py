@@ -55,7 +55,21 @@ ode = jid.ODEModel(
 varx = {"ar": [[[0.7, 0.2], [-0.3, 0.4]]], "b": [[[1.0, -0.5]]], "offset": [3.0, -1.0]}
 varx |= {"variance": [0.2, 0.5], "correlation": [0.6]}
 fir = {"b": [np.arange(20) * 0.6 ** np.arange(20)], "offset": 3.0, "variance": 0.2}
+STEPS = np.repeat(U[:20], 10) + 5
+plant = {"gain": 2.0, "time_constant": 3.0, "dead_time": 1.7, "offset": 20.0, "variance": 0.04}
+resonance = {
+    "numerator": [0.3, 0.5],
+    "denominator": [1, 0.4, 0.25],
+    "offset": 3.0,
+    "variance": 0.04,
+}
 CASES = {
+    "process": Case(jid.Process(), plant, jid.Data(np.zeros(ROWS), STEPS, T)),
+    "transfer_function": Case(
+        jid.TransferFunction(2),
+        {name: np.array(x, float) for name, x in resonance.items()},
+        jid.Data(np.zeros(ROWS), STEPS),
+    ),
     "linear": linear,
     "ode": Case(ode, {"rate": 1.5, "gain": 0.8, "noise": 0.05}, UNEVEN),
     "state_space": Case(jid.StateSpace(1), black_box, EVEN),

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import random_processes
 import random_regressions
 import random_seasons
 import random_systems
@@ -31,6 +32,8 @@ FAMILIES = {
     "continuous": random_systems.continuous_state_space,
     "ARIMA": random_systems.arma,
     "SARIMA": random_seasons.seasonal_arima,
+    "Process": random_processes.process,
+    "TransferFunction": random_processes.transfer_function,
     "LinearModel": random_systems.grey_box,
     "Regression": random_systems.regression,
     "VARX": random_regressions.varx,

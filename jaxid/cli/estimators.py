@@ -21,7 +21,9 @@ from jaxid.estimate.maximum_likelihood import MaximumLikelihood
 from jaxid.estimate.prediction_error import PredictionError
 from jaxid.linear.black_box import StateSpace
 from jaxid.linear.em import ExactEM
+from jaxid.linear.process import Process
 from jaxid.linear.subspace_method import Subspace
+from jaxid.linear.transfer_function import TransferFunction
 from jaxid.model.interface import Method, Model
 from jaxid.nonlinear.em import ParticleEM
 from jaxid.nonlinear.methods import ExtendedKalman, OutputError, UnscentedKalman
@@ -39,6 +41,8 @@ from jaxid.regression.scoring import Scoring
 
 MODELS: dict[str, type[Model]] = {
     "state_space": StateSpace,
+    "process": Process,
+    "transfer_function": TransferFunction,
     "arx": ARX,
     "armax": ARMAX,
     "oe": OE,
@@ -94,7 +98,7 @@ class ModelSection(Section):
     kernel: Literal["tc", "ss"] = "tc"
     integrate: bool = False
     skip: Index | Pair = 0
-    initial: Literal["auto", "zero", "estimate"] = "auto"
+    initial: Literal["auto", "zero", "steady", "estimate"] = "auto"
     p: Index | None = None
     d: Index | None = None
     q: Index | None = None
@@ -106,6 +110,13 @@ class ModelSection(Section):
     feedthrough: bool = False
     offset: bool | None = None  # the default depends on the kind
     disturbance: bool = True
+    poles: Index | None = None
+    zeros: Index | None = None
+    zero: bool = False
+    delay: bool | None = None
+    integrator: bool = False
+    underdamped: bool = False
+    hold: Literal["zero", "linear"] = "zero"
     dose: str | None = None
     exposure: str | None = None
     degree: Index | None = None
