@@ -82,9 +82,9 @@ def assess(
     Then it is taken as known.
     """
     inert = (size > 0) & (unit_scale(information) > size / _INERT.share)
-    choices = jax.vmap(invert, (None, 0))(information, jnp.stack([inert, inert | on_bound]))
-    singular = jnp.any(choices.undetermined[0] & on_bound)
-    chosen = jax.tree.map(lambda pair: jnp.where(singular, pair[1], pair[0]), choices)
+    chosen = invert(information, inert)
+    singular = jnp.any(chosen.undetermined & on_bound)
+    chosen = rarely(singular, lambda _: invert(information, inert | on_bound), chosen)
     return chosen._replace(undetermined=chosen.undetermined & ~(singular & on_bound))
 
 

@@ -30,6 +30,7 @@ from jaxid.model.first_state import Openings
 from jaxid.model.params import Param, ParameterSpace
 from jaxid.model.precision import InputTerms
 from jaxid.numerics.information import Sensitivity, total
+from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Proposals
 from jaxid.optimise.objective import Minimum
@@ -132,10 +133,13 @@ class StateSpace(LinearModel):
         if not self.disturbance:
             return free
         p = self.space.tree(free)
-        stable = self.space.free(self.space.starting_at(innovations.with_stable_predictor(p)).start)
+
+        def stabilise(free: Vector) -> Vector:
+            stable = self.space._vector(innovations.with_stable_predictor(p))
+            return jnp.where(jnp.all(jnp.isfinite(stable)), stable, free)
+
         predictor = innovations.in_discrete_time(p)["A"] - p["K"] @ p["C"]
-        better = (log_radius(predictor) > _UNSTABLE) & jnp.all(jnp.isfinite(stable))
-        return jnp.where(better, stable, free)
+        return rarely(log_radius(predictor) > _UNSTABLE, stabilise, free)
 
     def _concentrated_loglik(
         self, system: System, data: Data, estimated: Bool[Array, ""]

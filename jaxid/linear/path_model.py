@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -192,7 +192,9 @@ class PathModel(LinearModel):
     def _estimate(self, records: Records, trial: Trial) -> Params:
         before = jnp.concatenate(records.map(lambda record: self._input_before(record.data)))
         start = path_start.estimate(self._shape, path_start.on_grid(records, before), trial)
-        found = start._asdict() | self._from_paths(start.paths) | {"dead_time": start.paths.delay}
+        found: dict[str, Any] = (
+            start._asdict() | self._from_paths(start.paths) | {"dead_time": start.paths.delay}
+        )
         return {name: jnp.reshape(found[name], shape) for name, shape in self.space.layout.leaves}
 
     def _further_starts(self, records: Records) -> Proposals:
@@ -237,7 +239,7 @@ class PathModel(LinearModel):
         return jnp.where(jnp.isnan(known), assumed, known)
 
     def _openings(self, records: Records, simulation: bool) -> Openings | None:
-        def opening(held: Array | bool, states: int) -> Self:
+        def opening(held: Array | bool, states: int) -> "PathModel":
             return replaced(self, _held=jnp.asarray(held), _estimated=jnp.array(states))
 
         if self.initial == "estimate" or self._shape.integrator:

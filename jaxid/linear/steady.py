@@ -70,7 +70,8 @@ def _information(F: Array, C: Array, rows: Int[Array, ""], most: int) -> Float[A
         summed = jnp.where((rows >> place) % 2 == 1, stretch + power.T @ summed @ power, summed)
         return (summed, power @ power, stretch + power.T @ stretch @ power), None
 
-    return lax.scan(digit, (0 * F, F, C.T @ C), jnp.arange(most.bit_length()))[0][0]
+    start: tuple[Array, ...] = 0 * F, F, C.T @ C
+    return lax.scan(digit, start, jnp.arange(most.bit_length()))[0][0]
 
 
 def _loglik(system: System) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """Subspace identification: N4SID with the canonical-variate weighting of Larimore (1990).
 
 Everything is a regression among the entries of a window of 2 × horizon rows, so the data enter
-only through that window's second moments, and memory does not grow with the record.
+only through that window's second moments.
 """
 
 import math
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxid.base.errors import InputError, plural
 from jaxid.base.node import replaced
@@ -20,7 +20,6 @@ from jaxid.numerics import lapack
 from jaxid.numerics.information import total
 from jaxid.numerics.small import outer, symmetric
 
-_BLOCK = 4096
 # On channels of unit size. It keeps inputs that excite little from making a regression singular.
 _RIDGE = 1e-11
 
@@ -100,21 +99,35 @@ def windows(records: Records, horizon: int, centred: bool) -> Windows:
     mean = channel_means(records, centred)
 
     def moments(record: Record) -> tuple[Array, Array]:
-        values, size = channels(record) - mean[None], min(_BLOCK, len(record.data))
-
-        def block(summed: Array, first: Array) -> tuple[Array, None]:
-            starts = first + jnp.arange(size)
-            places = starts[:, None] + jnp.arange(2 * horizon)[None]
-            window = jnp.take(values, places, 0, mode="clip")
-            window = (starts + 2 * horizon <= record.length)[:, None] * window.reshape(size, -1)
-            return summed + window.T @ window, None
-
-        blank = jnp.zeros((2 * horizon * len(mean),) * 2)
-        summed = lax.scan(block, blank, jnp.arange(0, len(values), size))[0]
-        return summed, jnp.maximum(record.length - 2 * horizon + 1, 0)
+        count = jnp.maximum(record.length - 2 * horizon + 1, 0)
+        return _products(channels(record) - mean[None], count, 2 * horizon), count
 
     squares, sizes = zip(*records.map(moments), strict=True)
     return normalised(total(list(squares), keep=2), total(list(sizes)), mean)
+
+
+def _products(
+    values: Float[Array, "rows channels"], count: Int[Array, ""], span: int
+) -> Float[Array, "width width"]:
+    """The sums of products within the first `count` windows of `span` rows.
+
+    Those of a window's later rows are those of its first, but for a few terms at either end.
+    """
+    values, places = jnp.pad(values, ((0, 2 * span), (0, 0))), jnp.arange(span)
+    rows = len(values) - 2 * span
+    firsts = jnp.where(jnp.arange(rows)[:, None] < count, values[:rows], 0)
+    lagged = lax.map(lambda lag: firsts.T @ lax.dynamic_slice_in_dim(values, lag, rows), places)
+
+    def terms(first: Array | int) -> Float[Array, "span lags channels channels"]:
+        later = values[first + places[:, None] + places[None]]
+        return later[:, :1, :, None] * later[:, :, None, :]
+
+    change = terms(count) - terms(0)
+    by_lag = lagged[None] + jnp.cumsum(change, axis=0) - change
+    i, j = np.indices((span, span))
+    blocks = by_lag[np.minimum(i, j), np.abs(i - j)]
+    blocks = jnp.where((i <= j)[..., None, None], blocks, blocks.mT)
+    return jnp.swapaxes(blocks, 1, 2).reshape(span * values.shape[1], -1)
 
 
 def normalised(

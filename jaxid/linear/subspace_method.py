@@ -76,7 +76,7 @@ class Subspace(Method):
         model = unwrapped(model)
         assert isinstance(model, StateSpace)
         model = model._at_best_subspace(records, self.focus == "simulation")
-        x, zero = start_and_bounds(model)[0], jnp.zeros(())
+        x, zero = model.preferred(start_and_bounds(model)[0]), jnp.zeros(())
         loss, local = -model.loglik(model.space.tree(x), records), model.sensitivity(x, records)
         valid = jnp.isfinite(loss) & jnp.all(jnp.isfinite(local.gradient))
         status = jnp.where(valid, Status.CONVERGED, Status.INVALID_ESTIMATE)

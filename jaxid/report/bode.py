@@ -184,7 +184,7 @@ def _curves(number: int, found: FrequencyResponse, i: int, j: int) -> tuple[_Cur
     frequency = np.asarray(found.frequency)
     # By the delta method, the error of log |G| is the relative error of |G|.
     return (
-        _Curve(number, frequency, _decibels(gain), Z95 * _decibels(np.e) * gain_error / gain),
+        _Curve(number, frequency, _decibels(gain), Z95 * _decibels(np.exp(1)) * gain_error / gain),
         _Curve(number, frequency, np.degrees(phase), Z95 * np.degrees(phase_error)),
     )
 
