@@ -37,9 +37,7 @@ def invariants(fit: Fit) -> list[list[Any]]:
             continue
         if poles[i].imag:
             shown = {"real": "", "imaginary": "a pair, ±", "damping": "ratio"}
-            shown["frequency"] = "natural, " + (
-                "Hz" if time == "s" else f"per {time or 'unit time'}"
-            )
+            shown["frequency"] = {"s": "natural, Hz", "": "natural"}.get(time, f"natural, /{time}")
         else:
             size = poles[i].real if system.dt is None else abs(poles[i]) - 1
             shown = {"real": "", "time constant": time if size < 0 else "unstable"}
@@ -51,9 +49,8 @@ def invariants(fit: Fit) -> list[list[Any]]:
     if "D" in fit.params:
         rows += [row(f"feedthrough, {path}", "D", (i, j)) for i, j, path in paths]
     if "offset" in fit.params:
-        note = "at the mean input" if fit.inputs else ""
-        rows += [row(f"offset, {y}", "offset", i, note) for i, y in enumerate(fit.outputs)]
-    note = "deviation, one step ahead" if "K" in fit.params else "deviation"
+        rows += [row(f"offset, {y}", "offset", i) for i, y in enumerate(fit.outputs)]
+    note = "sd, 1 step" if "K" in fit.params else "sd"
     return rows + [row(f"noise, {y}", "noise", i, note) for i, y in enumerate(fit.outputs)]
 
 
