@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxid.base.errors import InputError, require_choice
 from jaxid.base.table import Table
-from jaxid.io import cells
+from jaxid.io import cells, times
+from jaxid.io.censoring import censored_numbers
 from jaxid.io.formats import open_sheet
-from jaxid.io.options import Options
+from jaxid.io.options import NUMBER, Options
 from jaxid.io.reading import OPTIONS
 from jaxid.io.sheet import Sheet
 
@@ -27,6 +28,11 @@ def inspect_file(path: Path, options: dict[str, Any], rows: int) -> list[Table]:
     facts += [
         (f"default {role}", ", ".join(sheet.names[i] for i in np.ravel(x).astype(int)))
         for role, x in sheet.defaults.items()
+    ]
+    facts += [
+        (f"times of {sheet.names[channel]}", sheet.names[clock])
+        for channel, clock in sheet.timed_by.items()
+        if clock
     ]
     facts += [("blank rows", str(len(sheet.blanks)))] * bool(sheet.blanks)
     columns = [[sheet.names[i], i, sheet.unit(i), len(found[i][0]), found[i][1]] for i in shown]
@@ -58,14 +64,28 @@ def _cell(values: np.ndarray, row: int) -> str:
 def _understood(sheet: Sheet, column: int) -> tuple[np.ndarray, str]:
     rows = np.arange(len(sheet.columns[column]))
     try:
-        if sheet.is_time(column):
+        if sheet.is_time(column) or _has_time_format(sheet, column):
             t, unit, _, _ = sheet.times([column], rows)
             return t, f"times, in {unit} from the first"
-        values = sheet.numbers(column, rows)
+        values, sides = censored_numbers(sheet, column, rows, np.nan)
     except InputError as error:
         texts = sheet.texts(column, rows)
-        words = sum(cells.kind(text) == "word" for text in texts[:1000])
-        numeric = sum(cells.kind(text) == "value" for text in texts[:1000]) >= words
+        kinds = ["value" if cells.quantity(text) else cells.kind(text) for text in texts[:1000]]
+        numeric = kinds.count("value") >= kinds.count("word")
         return texts, str(error).removeprefix(f"{sheet.source}, ") if numeric else "text"
-    gaps = int(np.isnan(values).sum())
-    return values, f"numbers, {gaps} missing" if gaps else "numbers"
+    counts = {"missing": np.isnan(values).sum(), "censored": np.count_nonzero(sides)}
+    notes = [f"{count} {what}" for what, count in counts.items() if count]
+    if sheet.options.time_format != NUMBER and (pattern := times.compact_format(values)):
+        notes.append(f'or dates with time_format="{pattern}"')
+    return values, ", ".join(["numbers", *notes])
+
+
+def _has_time_format(sheet: Sheet, column: int) -> bool:
+    """Whether the column's first cell is written as the user says that the times are."""
+    if sheet.options.time_format in (None, NUMBER) or not len(sheet.columns[column]):
+        return False
+    try:
+        sheet.times([column], np.arange(1))
+    except InputError:
+        return False
+    return True

@@ -8,12 +8,15 @@ from jaxid.base import limits
 from jaxid.base.errors import InputError, plural
 from jaxid.io.cells import kind, number
 from jaxid.io.footer import without_footer
-from jaxid.io.layout import SAMPLE, Layout, Line
+from jaxid.io.layout import SAMPLE, Bare, Layout, Line, is_names
 from jaxid.io.options import Options
+from jaxid.io.plates import wells_in_rows, without_results
 from jaxid.io.sheet import Sheet
 
 
 def column_names(layout: Layout, source: str, options: Options) -> list[str]:
+    if layout.doubt and options.names is None:
+        raise InputError(f"{source}, {layout.doubt}")
     width = max(layout.width, 0 if layout.header is None else layout.header.width)
     if options.names is not None:
         if len(options.names) < width:
@@ -23,7 +26,11 @@ def column_names(layout: Layout, source: str, options: Options) -> list[str]:
         return options.names
     if layout.header is None:
         return [str(i) for i in range(width)]
-    return [" ".join(name.split()) for name in layout.header.cells[:width]]
+    return [" ".join(_written(name).split()) for name in layout.header.cells[:width]]
+
+
+def _written(cell: str) -> str:
+    return cell.written if isinstance(cell, Bare) else cell
 
 
 def described(layout: Layout, sheet: Sheet) -> Sheet:
@@ -79,12 +86,30 @@ def _is_note(line: Line, layout: Layout) -> bool:
     return within and "value" not in map(kind, texts)
 
 
+def _second_table(body: Sequence[Line], layout: Layout) -> dict[str, str]:
+    """The fact, if other names follow a blank line."""
+    last, apart = None, False
+    for line in body:
+        if last and apart and is_names(line, layout):
+            if layout.header is None or line.cells != layout.header.cells:
+                advice = f"Give last_line={last} for the first, or header={line.number} for this."
+                return {"second table": f"starts on line {line.number}. {advice}"}
+        elif not line.width:
+            apart = True
+        elif not apart or (line.width > 1 and layout.is_row(line)):
+            last, apart = line.number, False
+    return {}
+
+
 def to_sheet(lines: Sequence[Line], layout: Layout | None, source: str, options: Options) -> Sheet:
     """The table's rows as columns of text. A row of the wrong width raises `InputError`."""
     if layout is None:
         empty = not any(line.width and not line.comment for line in lines)
         raise InputError(f"{source} is empty." if empty else f"{source} has no rows of numbers.")
     limits.require_at_most(f"The number of lines in {source}", len(lines), limits.ROWS)
+    if (plate := wells_in_rows(lines, source, options)) is not None:
+        return plate
+    lines = lines if options.last_line else without_results(lines, layout.header)
     names = column_names(layout, source, options)
     width = len(names)
     end = without_footer(lines, layout, source, options)
@@ -94,6 +119,7 @@ def to_sheet(lines: Sequence[Line], layout: Layout | None, source: str, options:
     body = lines[layout.start : end]
     if body and layout.header is None and not options.first_line:
         _require_no_title(body[0], layout, source, options)
+    layout.facts |= _second_table(body, layout)
     require_no_numbered_header(body[:SAMPLE], layout, source, options)
     # A tab-separated file may leave off a last column that is always empty.
     lengths = Counter(len(x.cells) for x in body[:SAMPLE] if x.width and not x.comment)
@@ -122,6 +148,8 @@ def to_sheet(lines: Sequence[Line], layout: Layout | None, source: str, options:
             blanks += [(len(rows), line.number)] * (len(cells) >= width or width == 1)
             continue
         if len(cells) < shortest or (any(cells[width:]) and not _is_note(line, layout)):
+            if second := layout.facts.get("second table"):
+                raise InputError(f"In {source} a second table {second}")
             header = layout.header
             top = "the other rows have" if header is None else f"line {header.number} has"
             raise InputError(
@@ -135,5 +163,8 @@ def to_sheet(lines: Sequence[Line], layout: Layout | None, source: str, options:
     after_blank = {row for row, _ in blanks}
     if options.blank is None and len(rows) > 3 and after_blank >= set(range(1, len(rows))):
         blanks = []  # the file is double-spaced
-    columns = list(zip(*rows, strict=True))
+    columns = [
+        tuple(map(_written, column)) if Bare in set(map(type, column)) else column
+        for column in zip(*rows, strict=True)
+    ]
     return described(layout, Sheet(source, names, columns, options, places, blanks=blanks))

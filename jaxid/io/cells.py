@@ -25,10 +25,25 @@ _MONTH = r"[^\W\d]{3,9}\.?"
 DATE = (
     r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d{4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d|\d{1,5} days(?= \d+:)"
     rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-    rf"|\d{{4}}[- ]?[Qq][1-4]|{_MONTH}[- ]\d{{4}})"
+    rf"|\d{{4}}[- ]?[Qq][1-4]|[Qq][1-4][-/ ]\d{{4}}|{_MONTH}[- ]\d{{4}})"
 )
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?"
 _STAMP = re.compile(rf"{DATE}(?:(?:T|,? +){CLOCK})?|{CLOCK}")
+
+_SYMBOL = r"[kMGhdcmµμunp]?(?:s|m|g|[lL]|V|A|W|N|Pa|Hz|K|J|T|F|H|S|U|Ω|Ohm|ohm|Gy|bar|mol|rad)"
+_WORD = (
+    r"(?i:sec|min|h|hr|d|deg ?[CF]?|rpm|bpm|ppm|psi|db|mmhg|cmh2o|a\.u\.|(?:milli)?(?:second|"
+    r"volt)s?|sekunden?|(?:milli|centi|kilo)?(?:met|lit)(?:er|re)s?|newtons?|celsius|kelvin|"
+    r"pascal|watts?|hertz|degrees?|percent|grad|minutes?|hours?|days?|amperes?|counts)"
+)
+_ATOM = rf"(?:{_SYMBOL}|{_WORD}|°[CF]?|C|%|1)(?:\^?-?\d|[²³])?"
+UNIT = re.compile(rf"[(\[].*[)\]]|{_ATOM}(?:[/*· ]{_ATOM})*")
+_MEASURE = rf"(?:{_ATOM}|[mµμnp]?M|m?IU)"
+_QUANTITY = re.compile(
+    rf"([<>≤≥]?[+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)"
+    r"(?![A-Z]\d)\s?(?!\d)"  # 2020W1 is a week
+    rf"({_MEASURE}(?:[/*·]{_MEASURE})*)"
+)
 
 
 class Numeral(str):
@@ -54,6 +69,23 @@ def kind(text: str) -> str:
     if marks(text.lstrip("<>≤≥")) or _STAMP.fullmatch(text) or text.casefold() in _TRUTH:
         return "value"
     return "missing" if text.casefold() in MISSING else "word"
+
+
+def quantity(text: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as 21.5 °C."""
+    found = _QUANTITY.fullmatch(text)
+    return (found[1], found[2]) if found and kind(found[1]) == "value" and not marks(text) else None
+
+
+def may_be_pairs(texts: Iterable[str]) -> bool:
+    """Whether cells such as 255,20 and 0,512 are unlike decimals.
+
+    Decimals are printed either to a fixed length or without zeros at their end.
+    """
+    found = [re.fullmatch(r"-?\d+,(0|[1-9]\d*)", text) for text in texts]
+    tails = [pair[1] for pair in found if pair]
+    padded = any(tail[1:].endswith("0") for tail in tails)
+    return len(tails) == len(found) and padded and len(set(map(len, tails))) > 1
 
 
 def is_stamp(text: str) -> bool:

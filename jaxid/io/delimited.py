@@ -14,7 +14,8 @@ from jaxid.base.errors import InputError
 from jaxid.io import cells
 from jaxid.io.body import column_names, described, require_no_numbered_header, to_sheet
 from jaxid.io.footer import without_footer
-from jaxid.io.layout import SAMPLE, Layout, Line, find_layout
+from jaxid.io.instruments import from_instrument
+from jaxid.io.layout import SAMPLE, Layout, Line, counts_rows, find_layout, without_units
 from jaxid.io.options import SEPARATORS, Options
 from jaxid.io.sheet import Sheet, matches
 from jaxid.io.text import count
@@ -68,6 +69,14 @@ def _numbered(texts: Sequence[str], first: int) -> Iterator[tuple[int, str]]:
         place += span
 
 
+def _uncommented(text: str, mark: re.Match[str], separator: str) -> str:
+    """Without the mark, unless that is a cell of its own, and so may be a name."""
+    rest = text[mark.end() :].lstrip(" ")
+    if '"' in mark[0]:
+        return f'"{rest}'
+    return f"#{rest}" if mark[1] == "#" and rest[:1] == separator and rest[1:].strip() else rest
+
+
 def _lines(texts: Sequence[str], separator: str, options: Options, first: int = 1) -> list[Line]:
     found = []
     for number, text in _numbered([text.removesuffix("\r") for text in texts], first):
@@ -76,8 +85,10 @@ def _lines(texts: Sequence[str], separator: str, options: Options, first: int = 
         if mark and options.words and _split(text, separator)[0] in options.words:
             mark = None  # a name such as "% viability"
         text = "NA" if text.strip() == '""' else text  # how pandas writes a lone missing value
+        if mark and text.lstrip().startswith(f'"#"{separator if separator != "stamp" else " "}'):
+            mark = None  # a quoted name
         if mark:
-            text = text[mark.end() :].lstrip(" ")
+            text = _uncommented(text, mark, separator)
         elif "#" in text:
             text = _REMARK.sub("", text)
         found.append(Line(number, _split(text, separator), mark is not None))
@@ -99,6 +110,9 @@ def _with_spaced_names(texts: Sequence[str], lines: list[Line], layout: Layout) 
         if text.startswith('"'):
             rows_are_named = texts[lines[layout.start].number - 1].startswith('"')
             readings = [["", *line.cells]] if rows_are_named else []
+        touches = place + 1 == layout.start or line == layout.header
+        if touches and texts[line.number - 1].startswith("# ") and counts_rows(lines, layout):
+            readings.append(["#", *line.cells])
         if line.width != layout.width and "value" not in map(cells.kind, line.cells[:1]):
             fitting = (x for x in readings if len(x) == layout.width)
             mended[place] = line._replace(cells=next(fitting, line.cells))
@@ -109,6 +123,7 @@ def _attempt(
     texts: Sequence[str], separator: str, options: Options
 ) -> tuple[list[Line], Layout | None]:
     lines = _lines(texts, separator, options)
+    lines = lines if separator in _SPACED else without_units(lines)
     options = replace(options, separator=" " if separator in _SPACED else separator)
     layout = find_layout(lines, options)
     if layout is not None and (
@@ -133,7 +148,8 @@ def _score(lines: Sequence[Line], layout: Layout, separator: str, options: Optio
     values = sum(
         1 + 1.1 * x.count(" ") * cells.is_stamp(x) for x in body if cells.kind(x) == "value"
     )
-    debris = sum(cells.kind(x) == "word" and bool(_DEBRIS.search(x)) for x in body)
+    words = (x for x in body if cells.kind(x) == "word" and not cells.quantity(x))
+    debris = sum(bool(_DEBRIS.search(x)) for x in words)
     fits = layout.fits if options.names is None else len(options.names) == layout.width
     named = bool(options.words) and layout.width > 1 and values > 0
     strong = separator in ("\t", ";", "|") and layout.width > 1 and values > debris
@@ -151,6 +167,10 @@ def _separator(texts: Sequence[str], source: str, options: Options) -> str:
                 scores[separator] = _score(lines, layout, separator, options)
                 layouts[separator] = layout
     best = max(scores, key=scores.__getitem__, default=",")
+    if not (scores and scores[best].fits) and any(cells.quantity(x.strip()) for x in texts):
+        _, alone = _attempt(texts, "\t", options)  # one column, whose cells carry their unit
+        if alone is not None and alone.width == 1 and (alone.fits or not scores):
+            return "\t"
     settled = options.names is not None or options.decimal == "." or 1 in options.wanted
     if best == "," and " " in scores and not settled:
         pairs, single = layouts[","], layouts[" "]
@@ -172,9 +192,21 @@ def from_text(
     if declared := re.match(rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\r?\n)', raw):
         options = replace(options, separator=options.separator or declared[1].decode())
         raw, path = raw[declared.end() :], None
+    limits.require_at_most(f"The number of lines in {source}", count(raw, "\n") + 1, limits.ROWS)
+
+    def table(text: bytes, settled: Options) -> Sheet:
+        if text is raw:
+            return _table(text, source, settled, labels, path)
+        return from_text(text, source, settled, labels, None)
+
+    return from_instrument(raw, source, options, table) or table(raw, options)
+
+
+def _table(
+    raw: bytes, source: str, options: Options, labels: Sequence[str | int], path: Path | None
+) -> Sheet:
     lines = SAMPLE + options.preamble
     total = count(raw, "\n") + 1
-    limits.require_at_most(f"The number of lines in {source}", total, limits.ROWS)
     head = raw[:_HEAD].decode(errors="ignore").split("\n", lines)
     head = head if len(raw) <= _HEAD and total <= lines else head[:-1]
     if not head:
@@ -207,6 +239,9 @@ def _parsed(file: Any, separator: str, **settings: Any) -> Any:
         "skip_blank_lines": False,
         "compression": None,
     }
+    # Before 3.1, pandas' own parser stops at 17 digits, and counts the leading zeros among them.
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        settings["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
             return pd.read_csv(file, sep=separator.replace(" ", r"\s+"), na_values=gaps, **settings)

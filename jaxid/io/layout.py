@@ -7,21 +7,13 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import NamedTuple
 
-from jaxid.io.cells import kind
+from jaxid.io.cells import UNIT, kind, quantity
 from jaxid.io.options import Options
 from jaxid.io.sheet import matches
 
 # The layout is found from this many lines.
 SAMPLE = 1000
 
-_SYMBOL = r"[kMGhdcmµμunp]?(?:s|m|g|[lL]|V|A|W|N|Pa|Hz|K|J|T|F|H|S|U|Ω|Ohm|ohm|Gy|bar|mol|rad)"
-_WORD = (
-    r"(?i:sec|min|h|hr|d|deg ?[CF]?|rpm|bpm|ppm|psi|db|mmhg|cmh2o|a\.u\.|(?:milli)?(?:second|"
-    r"volt)s?|sekunden?|(?:milli|centi|kilo)?(?:met|lit)(?:er|re)s?|newtons?|celsius|kelvin|"
-    r"pascal|watts?|hertz|degrees?|percent|grad|minutes?|hours?|days?|amperes?|counts)"
-)
-_ATOM = rf"(?:{_SYMBOL}|{_WORD}|°[CF]?|C|%|1)(?:\^?-?\d|[²³])?"
-_UNIT = re.compile(rf"[(\[].*[)\]]|{_ATOM}(?:[/*· ]{_ATOM})*")
 _READING = re.compile(r"(?i)[<>+\-.]*(\d|inf\b|infinity)|#|=\w")
 
 
@@ -46,6 +38,7 @@ class Layout:
     fits: bool = False  # whether there is a header of the table's width
     codes: tuple[str, ...] = ()  # the user's words for a missing value
     facts: dict[str, str] = field(default_factory=dict)
+    doubt: str = ""  # a question about the header, for the user
 
     def cells(self, line: Line) -> list[str]:
         """Those in the columns of numbers or times."""
@@ -64,6 +57,35 @@ class Layout:
 
 def _count_values(line: Line) -> int:
     return sum(kind(cell) == "value" for cell in line.cells)
+
+
+class Bare(str):
+    """A cell's number, in place of what was `written` with a unit."""
+
+    written: str
+
+
+def _bare(cell: str) -> str:
+    if (parts := quantity(cell)) is None:
+        return cell
+    bare = Bare(parts[0])
+    bare.written = cell
+    return bare
+
+
+def without_units(lines: list[Line]) -> list[Line]:
+    """Where every number carries a unit, the table is found from the numbers alone."""
+    others = [line for line in lines[:SAMPLE] if not _count_values(line)]
+    carrying = sum(any(map(quantity, line.cells)) for line in others if not line.comment)
+    if carrying <= len(lines[:SAMPLE]) - len(others):
+        return lines
+    return [line._replace(cells=list(map(_bare, line.cells))) for line in lines]
+
+
+def counts_rows(lines: Sequence[Line], layout: Layout) -> bool:
+    """Whether the first column is 1, 2, 3, …, which loggers head with "#"."""
+    firsts = [line.cells[0] for line in lines[layout.start :][:SAMPLE] if layout.is_row(line)]
+    return firsts == [str(i + 1) for i in range(len(firsts))]
 
 
 def find_layout(lines: Sequence[Line], options: Options) -> Layout | None:
@@ -93,8 +115,9 @@ def find_layout(lines: Sequence[Line], options: Options) -> Layout | None:
     starts = (i for i in range(after, len(lines)) if layout.is_row(lines[i]))
     layout.start = next(starts, len(lines))
     if named is None and options.header != 0:
+        layout.start = _below_settings(lines, layout)
         named = _header(lines, options, layout)
-    layout = _with_header(lines, layout, named)
+    layout = _with_header(lines, layout, named, options)
     if options.first_line:
         layout.start = sum(x.number < options.first_line for x in lines)
     return layout
@@ -118,10 +141,29 @@ def _named_line(lines: Sequence[Line], options: Options, layout: Layout) -> Line
     return found
 
 
+def is_names(line: Line, layout: Layout) -> bool:
+    """Whether every column of numbers, of which there are several, has a word of its own here."""
+    words = {x for x in layout.cells(line) if kind(x) == "word" and not is_reading(x, layout)}
+    return not line.comment and len(words) == len(layout.numeric) > 1
+
+
+def _below_settings(lines: Sequence[Line], layout: Layout) -> int:
+    """The first row's place. Above a line of names, `Date,05/20/2024,,,` is no row with gaps."""
+    start = layout.start
+    for place in range(layout.start, len(lines)):
+        line = lines[place]
+        if layout.is_row(line) and _count_values(line) > 1:
+            break
+        if is_names(line, layout) and not any(is_names(x, layout) for x in lines[: layout.start]):
+            rows = (i for i in range(place, len(lines)) if layout.is_row(lines[i]))
+            return next(rows, start)
+    return start
+
+
 def _are_units(line: Line, layout: Layout) -> bool:
     """Labels such as S1 look like units too, so only the columns of numbers count."""
     given = [cell for cell in layout.cells(line) if kind(cell) != "missing" and cell != "1"]
-    known = [x for x in given if _UNIT.fullmatch(x) and x.casefold() not in layout.codes]
+    known = [x for x in given if UNIT.fullmatch(x) and x.casefold() not in layout.codes]
     return 2 * len(known) >= len(given) > 0 and all(kind(cell) == "word" for cell in given)
 
 
@@ -149,11 +191,38 @@ def _header(lines: Sequence[Line], options: Options, layout: Layout) -> Line | N
     touching = [
         x for x in words[:1] if x == lines[layout.start - 1] and not x.comment and x.width > 1
     ]
-    commented = (x for x in words if x.comment and x.width == layout.width)
+    commented = [x for x in above if x.comment and _matches_columns(x, layout, longest)]
+    if commented[1:] and commented[1].number == commented[0].number - 1:
+        commented = commented[1:] if _are_units(commented[0], layout) else commented
     return next(iter([*touching * (options.separator != " "), *commented]), None)
 
 
-def _with_header(lines: Sequence[Line], layout: Layout, header: Line | None) -> Layout:
+def _matches_columns(comment: Line, layout: Layout, length: int) -> bool:
+    """Whether a comment has a name for each column, of which the last may be empty."""
+    names = comment.cells[: comment.width]
+    widths = (layout.width, length, layout.width + (names[0] == "#"))
+    return len(names) in widths and all(kind(name) == "word" for name in names)
+
+
+def _without_mark(
+    lines: Sequence[Line], layout: Layout, header: Line, length: int, options: Options
+) -> Line:
+    """A "#" in a cell of its own names the first column, unless that leaves a name too many."""
+    if not header.comment or header.cells[0] != "#" or header.width != layout.width + 1:
+        return header
+    if options.separator != "\t" and len(header.cells) <= length:  # the last column is empty
+        return header
+    if options.separator == "\t" and options.comments is None and counts_rows(lines, layout):
+        layout.doubt = (
+            f"line {header.number}: the # may mark a comment, or name the first column. Give "
+            "comments=True or comments=False."
+        )
+    return header._replace(cells=header.cells[1:])
+
+
+def _with_header(
+    lines: Sequence[Line], layout: Layout, header: Line | None, options: Options
+) -> Layout:
     if header is None:
         while layout.start and _is_damaged_row(lines[layout.start - 1], layout):
             layout.start -= 1
@@ -174,6 +243,7 @@ def _with_header(lines: Sequence[Line], layout: Layout, header: Line | None) -> 
     if header.width == layout.width + 1 and header.cells[0].endswith(":"):  # Data:  y  x
         header = header._replace(cells=header.cells[1:])
     longest = max((len(x.cells) for x in lines if layout.is_row(x)), default=0)
+    header = _without_mark(lines, layout, header, longest, options)
     layout.header, layout.fits = header, layout.spans(header) and header.width <= longest
     layout.fits &= not any(re.fullmatch(r"[-+\d.]+([,; ][-+\d.]+)+", cell) for cell in header.cells)
     return layout
@@ -187,7 +257,7 @@ def _are_labels(line: Line, layout: Layout) -> bool:
     if line.comment or "value" in layout.kinds(line):
         return False
     bracketed = [cell for cell in given if cell[0] in "(["]
-    has_unit = any(map(_UNIT.fullmatch, [*layout.cells(line), *bracketed]))
+    has_unit = any(map(UNIT.fullmatch, [*layout.cells(line), *bracketed]))
     return has_unit and not any(is_reading(x, layout) for x in given)
 
 

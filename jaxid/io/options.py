@@ -6,6 +6,7 @@ from typing import Any
 from jaxid.base.errors import InputError, require_choice, require_count
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+NUMBER = "number"  # the time_format of times that only look like dates
 SEPARATORS = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 

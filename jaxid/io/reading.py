@@ -10,9 +10,10 @@ import numpy as np
 from jaxid.base.arrays import first_of
 from jaxid.base.errors import FitWarning, InputError, plural, require_choice, suggest
 from jaxid.data.measurements import Data, dated
-from jaxid.io import cells, nonmem
+from jaxid.io import cells, labview, nonmem
 from jaxid.io.censoring import censored_numbers
 from jaxid.io.covariates import covariate, described
+from jaxid.io.deviations import deviations_of, refuse_whole_sigma, sigmas_of
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
 from jaxid.io.sheet import Sheet, Times, matches
@@ -97,7 +98,7 @@ def read(
             missing: Further words or numbers that mark a missing value.
             blank: Whether a blank row is "missing", or is to "skip".
             dayfirst: Whether 01/02/2024 is in February.
-            time_format: A `strptime` pattern for other dates and times.
+            time_format: A `strptime` pattern for other dates and times, or "number".
             time_unit: Of the times from dates and clocks: "s", "min", "h" or "d".
     """
     for name in options:
@@ -129,6 +130,7 @@ def read(
         return _subjects(sheet, listed(outputs), *given)
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
     hint = nonmem.hint(sheet)
+    second = sheet.facts.get("second table")
     try:
         found = to_data(
             sheet,
@@ -146,7 +148,8 @@ def read(
             covariates,
         )
     except InputError as error:
-        raise InputError(f"{error} {hint}") if hint else error from None
+        advice = f"A second table {second}" if second else hint
+        raise InputError(f"{error} {advice}") if advice else error from None
     if hint:
         warnings.warn(hint, FitWarning, stacklevel=2)
     return found
@@ -192,6 +195,7 @@ def to_data(
 ) -> Any:
     if not listed(outputs) and not listed(inputs):
         outputs, inputs = sheet.defaults.get("outputs"), sheet.defaults.get("inputs")
+    named_time = time is not None
     time = sheet.defaults.get("time") if time is None and dt is None else time
     record = sheet.defaults.get("record") if record is None else record
     ys, us, gs, cs = (_channels(sheet, names) for names in (outputs, inputs, groups, covariates))
@@ -202,13 +206,15 @@ def to_data(
         )
     ts = [sheet.one(name) for name in listed(time)]
     if any(isinstance(x, int) for x in listed(outputs)) and "outputs" not in sheet.defaults:
-        _refuse_whole_sigma(sheet, sigma)
-    sds = _sigmas(sheet, sigma, len(ys))
+        refuse_whole_sigma(sheet, sigma)
+    sds = sigmas_of(sheet, sigma, len(ys))
     rs = [sheet.one(name) for name in listed(record)]
     filters = {sheet.one(name): values for name, values in (where or {}).items()}
     used = [*ys.values(), *us.values(), *gs.values(), *cs.values(), *ts, *rs, *filters]
     used += [entry for entry in sds if isinstance(entry, int)]
     rows = chosen_rows(sheet, used, filters)
+    if sheet.timed_by:
+        ts, rows = labview.own_times(sheet, [*ys.values(), *us.values()], ts, rows, named_time)
     gaps = _gaps(sheet, set(ys.values()), used)
 
     least = np.nan if limit is None else limit
@@ -218,7 +224,7 @@ def to_data(
     y = _side_by_side(list(measured), len(rows))
     censored = np.column_stack(sides) if any(map(np.any, sides)) else None
     u = _side_by_side([sheet.numbers(x, rows, complete=True) for x in us.values()], len(rows))
-    deviations = _deviations(sheet, sds, rows, y)
+    deviations = deviations_of(sheet, sds, rows, y)
     spacing = _spacing(sheet, dt)
     texts = {name: sheet.labels(column, rows) for name, column in gs.items()}
     traits = {name: covariate(sheet, column, rows) for name, column in cs.items()}
@@ -338,58 +344,6 @@ def _spacing(sheet: Sheet, dt: Any) -> Any:
             f"dt names {dt!r}, which holds {len(distinct)} different values. Use time for times."
         )
     return distinct[0]
-
-
-def _refuse_whole_sigma(sheet: Sheet, sigma: Any) -> None:
-    for entry in listed(sigma):
-        if isinstance(entry, int) and 0 < entry < len(sheet.names):
-            raise InputError(
-                f"Where columns go by number, sigma={entry} may be a column or a value. Give "
-                f"{sheet.names[entry]!r} for the column, or {entry}.0 for the value."
-            )
-
-
-def _sigmas(sheet: Sheet, sigma: Any, count: int) -> list[int | float]:
-    """For each output, a column as an int or a standard deviation as a float."""
-    try:
-        found = [
-            x
-            for entry in listed(sigma)
-            for x in (sheet.find(entry) if isinstance(entry, str) else [float(entry)])
-        ]
-    except TypeError:
-        raise InputError(f"sigma takes columns' names or numbers, not {sigma!r}.") from None
-    # A scalar variable in a MATLAB or NumPy file serves every row.
-    found = [
-        float(sheet.numbers(x, np.arange(1), complete=True)[0])
-        if isinstance(x, int) and sheet.places is None and len(sheet.columns[x]) == 1
-        else x
-        for x in found
-    ]
-    found *= count if len(found) == 1 and not isinstance(sigma, list | tuple) else 1
-    if sigma is not None and len(found) != count:
-        raise InputError(
-            f"sigma has {plural(len(found), 'item')}, but there are {count} outputs. Give a "
-            "column or a number for each."
-        )
-    return found
-
-
-def _deviations(
-    sheet: Sheet, sigmas: list[int | float], rows: np.ndarray, y: np.ndarray
-) -> np.ndarray | None:
-    if not any(isinstance(entry, int) for entry in sigmas):
-        return np.array(sigmas) if sigmas else None
-    deviations = np.empty_like(y)
-    for i, entry in enumerate(sigmas):
-        deviations[:, i] = values = sheet.numbers(entry, rows) if isinstance(entry, int) else entry
-        bad = (values < 0) | (np.isnan(values) & ~np.isnan(y[:, i]))
-        if isinstance(entry, int) and (row := first_of(rows[bad])) is not None:
-            raise InputError(
-                f"{sheet.where(row, int(entry))}: the standard deviation is missing or negative. "
-                "Every measurement needs one of at least 0."
-            )
-    return deviations
 
 
 def _times(sheet: Sheet, columns: Sequence[int], rows: np.ndarray) -> Times:

@@ -15,7 +15,7 @@ from jaxid.base.errors import InputError, suggest
 from jaxid.data.dates import Stamps, from_dates
 from jaxid.data.frames import stamps_of
 from jaxid.io import cells, times
-from jaxid.io.options import SECONDS, Options
+from jaxid.io.options import NUMBER, SECONDS, Options
 
 _UNIT = re.compile(r"(.*\S)\s*[(\[]\s*(.*?)\s*[)\]]")
 _MIDNIGHT = re.compile(r"[T ]00:00:00(\.0+)?$")
@@ -65,6 +65,7 @@ class Sheet:
     defaults: dict[str, Any] = field(default_factory=dict)  # arguments of read that the file gives
     facts: dict[str, str] = field(default_factory=dict)  # what was detected
     stamps: dict[int, Stamps] = field(default_factory=dict)  # of a frame's zoned dates and periods
+    timed_by: dict[int, int] = field(default_factory=dict)  # each channel's column of times
 
     def where(self, row: int, column: int) -> str:
         place = f"row {row} (from 0)" if self.places is None else f"{self.place} {self.places[row]}"
@@ -108,7 +109,7 @@ class Sheet:
 
     def unit(self, column: int) -> str:
         suffix = _UNIT.fullmatch(self.names[column])
-        own = suffix[2] if suffix and not suffix[2].isdigit() else ""
+        own = suffix[2] if suffix and not (suffix[2].isdigit() or "S/N: " in suffix[2]) else ""
         return self.units.get(column) or own
 
     def labels(self, column: int, rows: np.ndarray) -> np.ndarray:
@@ -135,6 +136,8 @@ class Sheet:
             texts = self.texts(column, rows)
             typed = np.fromiter(map(cells.is_typed, self.columns[column][rows]), bool, len(rows))
             written, values = texts[~typed], np.empty(len(rows))
+            if not typed.any():
+                written = self._without_unit(column, written, rows)
             mark = self._decimal_mark(column, written, rows[~typed])
             known = {text: cells.number(text, mark) for text in set(written)}
             known |= {text: np.nan for text in known if text.casefold() in self.options.missing}
@@ -154,6 +157,27 @@ class Sheet:
                 "Fill it in, or remove the row." + self._unless_preamble(row)
             )
         return values
+
+    def _without_unit(self, column: int, texts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """If every cell carries a unit, that becomes the column's."""
+        parts: dict[str, tuple[str, str]] = {}
+        for text in dict.fromkeys(texts):
+            if cells.kind(text) == "missing" or text.casefold() in self.options.missing:
+                continue
+            if found := cells.quantity(text):
+                parts[text] = found
+            elif cells.kind(text) == "value":
+                return texts
+        if not parts:
+            return texts
+        unit = next(iter(parts.values()))[1]
+        if other := next((text for text, (_, own) in parts.items() if own != unit), None):
+            raise InputError(
+                f"{self.where(rows[texts == other][0], column)}: {other!r} is not in {unit}, as "
+                "the cells above it are. Write the column in one unit."
+            )
+        self.units[column] = unit
+        return np.array([parts.get(text, [text])[0] for text in texts], object)
 
     def _unless_preamble(self, row: int) -> str:
         if row or self.places is None or "header" not in self.facts:
@@ -179,9 +203,18 @@ class Sheet:
             mark = None if (mark == ",") == (self.options.separator == ",") else mark
         if not mark:
             self._refuse_either_mark(",", column, texts, rows)
+        if mark == "," and not self.options.decimal and self.options.separator == " ":
+            self._refuse_pairs(column, texts, rows)
         if mark == ",":
             self.facts["decimal mark"] = "comma"
         return mark or "."
+
+    def _refuse_pairs(self, column: int, texts: np.ndarray, rows: np.ndarray) -> None:
+        if cells.may_be_pairs(texts):
+            raise InputError(
+                f"{self.where(rows[0], column)}: {texts[0]!r} may be one number or two. For one, "
+                'give decimal=",". For two, write the file with one separator throughout.'
+            )
 
     def _refuse_either_mark(
         self, mark: str, column: int, texts: np.ndarray, rows: np.ndarray
@@ -196,9 +229,9 @@ class Sheet:
 
     def is_stamped(self, columns: Sequence[int]) -> bool:
         """Whether these time columns hold dates or clock times, and not plain numbers."""
-        return bool(
-            columns[1:] or (columns and (self.options.time_format or self.is_time(*columns)))
-        )
+        if len(columns) == 1 and self.options.time_format in (None, "", NUMBER):
+            return self.is_time(*columns)
+        return bool(columns)
 
     def is_time(self, column: int) -> bool:
         values = self.columns[column]
@@ -212,12 +245,7 @@ class Sheet:
         own = self.stamps.get(first) if len(columns) == 1 else None
         dates = None if own is None or own.dates is None else own.dates[rows]
         if not self.is_stamped(columns):
-            if unit != "s":
-                raise InputError(
-                    f"time_unit converts dates and clock times, but {self.names[first]!r} holds "
-                    f'plain numbers. To name their unit, give units={{"time": "{unit}"}}.'
-                )
-            t = self.numbers(first, rows, complete=True)  # yearly periods count as their numbers
+            t = self._plain_times(first, rows)  # yearly periods count as their numbers
             return Times(t, self.unit(first), None if dates is None else from_dates(dates), 0)
         typed = _kind(self.columns[first]) in "Mm"
         if len(columns) == 1 and (typed or dates is not None):
@@ -238,6 +266,29 @@ class Sheet:
         texts = [" ".join(row) for row in zip(*parts, strict=True)]
         since, dates = times.parse(texts, self.options, lambda row: self.where(rows[row], first))
         return Times(since / (1e9 * SECONDS[unit]), unit, Stamps(since / 1e9, dates), SECONDS[unit])
+
+    def _plain_times(self, column: int, rows: np.ndarray) -> np.ndarray:
+        texts = self.texts(column, rows[:5])
+        if len(texts) and all(cells.kind(x) == "word" and not cells.quantity(x) for x in texts):
+            raise InputError(
+                f"{self.where(rows[0], column)}: {texts[0][:80]!r} is not a finite number, nor a "
+                "time in a known form. Give its strptime pattern as time_format."
+            )
+        t, unit = self.numbers(column, rows, complete=True), self.options.time_unit
+        pattern = None if self.options.time_format == NUMBER else times.compact_format(t)
+        # While only the last two digits change, such numbers are spaced as the dates are.
+        if pattern and (unit != "s" or np.ptp(t // 100) > 0):
+            raise InputError(
+                f"{self.where(rows[0], column)}: {t[0]:.0f} and the times below it may be dates. "
+                f'Give time_format="{pattern}" if they are, or time_format="{NUMBER}" if not.'
+            )
+        if unit != "s":
+            raise InputError(
+                f"time_unit converts dates and clock times, but {self.names[column]!r} holds "
+                f'plain numbers. To name their unit, drop time_unit and give units={{"time": '
+                f'"{unit}"}}.'
+            )
+        return t
 
 
 def _kind(values: Any) -> str:

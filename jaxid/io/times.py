@@ -25,6 +25,8 @@ _ZONE = re.compile(r"[+-]\d")
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d\d")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _HAS_YEAR = re.compile(r"%[YyGcx]")
+# By the number of digits.
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCH = datetime(1970, 1, 1).toordinal()
 _DAY, _SECOND = 86400, 10**9
 
@@ -45,6 +47,21 @@ def parse(texts: Sequence[str], options: Options, where: Where) -> Parsed:
         instants, local = _parsed(texts, options.dayfirst, where)
     since = np.array([instant - instants[0] for instant in instants], float)
     return since, None if local is None else np.array([x // 1000 for x in local], "M8[us]")
+
+
+def compact_format(values: np.ndarray) -> str | None:
+    """The pattern under which all these numbers are dates from 1900 to 2099, as 20240131 is."""
+    pattern = _COMPACT.get(len(f"{values[0]:.0f}")) if len(values) else None
+    if pattern is None or not np.isfinite(values).all() or (values % 1).any():
+        return None
+    for text in (f"{value:.0f}" for value in values):
+        try:
+            moment = datetime.strptime(text, pattern)
+        except ValueError:
+            return None
+        if not 1900 <= moment.year < 2100 or moment.strftime(pattern) != text:
+            return None
+    return pattern
 
 
 def _standard(texts: Sequence[str]) -> Parsed | None:
@@ -160,6 +177,8 @@ def _clock(text: str | None, dated: bool) -> int | None:
     hour, minute, second = (int((parts[i] or "0")[:12]) for i in (1, 2, 3))
     if parts[3] is None and parts[4] and not dated:  # only seconds have a fraction
         hour, minute, second = *divmod(hour, 60), minute
+    elif dated and (hour, minute, second) == (24, 0, 0) and not parts[5]:
+        pass  # the midnight that ends a logger's day
     elif hour > (12 if parts[5] else 23) and (dated or parts[5] or parts[3] is None):
         return None
     if max(minute, second) > 59:
@@ -176,6 +195,8 @@ def _day(text: str, dayfirst: bool) -> int:
         return int(parts[0]) + 1
     if parts[1] in ("Q", "q"):
         year, month, day = parts[0], str(3 * int(parts[2]) - 2), "1"
+    elif parts[0] in ("Q", "q"):
+        year, month, day = parts[2], str(3 * int(parts[1]) - 2), "1"
     elif len(parts) == 2 and not parts[0].isdigit():
         month, year, day = *parts, "1"
     elif len(parts[0]) == 4 and parts[0].isdigit():

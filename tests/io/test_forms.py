@@ -12,9 +12,11 @@ from openpyxl import Workbook
 
 import jaxid as jid
 from jaxid.cli.config import load_config
+from jaxid.cli.inspection import inspect_file
 from jaxid.io import delimited
 
 NAMES = ["time", "Débit", "level"]
+INSTRUMENTS = "numbered HOBO TOA5 Rigol LTspice monitor plotter plate quantities".split()  # noqa: SIM905
 
 
 def written(seed, rows=None):
@@ -77,26 +79,89 @@ def written(seed, rows=None):
     return text.encode(encoding), columns, (t, u, y), style
 
 
+def logged(seed, rows=None):
+    """As `written`, in the layouts of instruments."""
+    rng = random.Random(seed)
+    t, u, y = written(seed, rows)[2]
+    style = INSTRUMENTS[seed % len(INSTRUMENTS)]
+    start, stamp = datetime(2024, 3, 31, 23, 58, 30), "%Y-%m-%d %H:%M:%S"
+    columns = dict(zip(("time", "inputs", "outputs"), NAMES, strict=True))
+    separator, top, end = rng.choice(",;\t"), [], []
+    if style == "numbered":
+        mark = rng.choice(['"#"', "#"] if separator != "\t" else ['"#"'])
+        top, row = [f"{mark},time,Débit,level,event"], "{n},{t},{u},{y},"
+    elif style == "HOBO":
+        separator, stamp, columns["time"] = ",", "%m/%d/%y %I:%M:%S %p", "Date Time"
+        names = '"#","Date Time, GMT+01:00","Débit, L/min (LGR S/N: 7)","level, cm (LGR S/N: 7)"'
+        top, row = ['"Plot Title: tank"', f'{names},"Stopped (LGR S/N: 7)"'], "{n},{at},{u},{y},"
+    elif style == "TOA5":
+        top = ['"TOA5","7","CR300"', '"time","RECORD","Débit","level"', '"TS","RN","","cm"']
+        top, row = [*top, '"","","Avg","Smp"'], '"{at}",{n},{u},{y}'
+    elif style == "Rigol":
+        top = ["X,Débit,level,Start,Increment,", "Sequence,Volt,cm,-2.0e+00,5.0e-01"]
+        separator, row = ",", "{sample},{u},{y},"
+    elif style == "LTspice":
+        top = ["time,Débit,level", "Step Information: R=1K  (Step: 1/1)"]
+        separator, row = "\t", "{t},{u},{y}"
+    elif style in ("monitor", "plotter"):
+        stamp, columns["time"] = "%H:%M:%S.000", "stamp"
+        top = ["23:58:29.000 -> Ready", *(["23:58:29.500 -> Débit,level"] * (style == "monitor"))]
+        row = "{at} -> {u},{y}" if style == "monitor" else "{at} -> Débit:{u},level:{y}"
+    elif style == "plate":
+        top = ["Version,3.1,,,", "Date,05/20/2024,,,", ",,,,", "600,,,,", ",Time,Débit,level,A1"]
+        row, end = ",{span},{u},{y},0.1", [",0:00:00,,,", ",,,,", "Results,,,,", ",A,0.3,0.2,Max V"]
+    else:
+        top, row = ["time,Débit,level"], rng.choice(["{t}", "{t} s"]) + ",{u} L/min,{y}{cm}"
+    body = [
+        row.format(
+            n=n,
+            t=a,
+            sample=2 * a + 4,
+            at=(start + timedelta(seconds=int(a))).strftime(stamp),
+            span=f"{a // 3600}:{a // 60 % 60:02}:{a % 60:02}",
+            u=b,
+            y="NAN" if np.isnan(c) else c,
+            cm="" if np.isnan(c) else " cm",
+        )
+        for n, (a, b, c) in enumerate(zip(t, u, y, strict=True), 1)
+    ]
+    text = rng.choice(["\n", "\r\n"]).join([*top, *body, *end, ""]).replace(",", separator)
+    return text.encode(rng.choice(["utf-8", "utf-8-sig", "cp1252"])), columns, (t, u, y), style
+
+
+def assert_inspected_alike(path, data):
+    """The output that was read is a column that `inspect` shows, without knowing its name."""
+    first = inspect_file(path, {}, len(data.y))[2]
+    expected = ["missing" if np.isnan(y) else f"{y:.12g}" for y in np.ravel(data.y)]
+    shown = zip(first.columns, zip(*first.rows, strict=True), strict=True)
+    (name,) = (name for name, column in shown if list(column) == expected)
+    assert name.casefold().startswith(data.outputs[0])
+
+
 def assert_reads(path, columns, expected):
     data = jid.read(path, **columns)
+    (data,) = data if isinstance(data, list) else [data]
     np.testing.assert_allclose([data.t, data.u[:, 0], data.y[:, 0]], expected, rtol=1e-15)
     return data
 
 
 @pytest.mark.parametrize("many", [False, True], ids=["line by line", "by pandas"])
+@pytest.mark.parametrize(("form", "count"), [(written, 600), (logged, 180)])
 @pytest.mark.slow
-def test_every_form_reads_back_equal(tmp_path, monkeypatch, many):
+def test_every_form_reads_back_equal(tmp_path, monkeypatch, many, form, count):
     monkeypatch.setattr(delimited, "_MANY_LINES", 100)
     monkeypatch.setattr(delimited, "SAMPLE", 60)
-    for seed in range(150 if many else 600):
-        content, columns, expected, style = written(seed, 120 if many else None)
+    for seed in range(count // 4 if many else count):
+        content, columns, expected, style = form(seed, 120 if many else None)
         (tmp_path / "data").write_bytes(content)
         try:
             data = assert_reads(tmp_path / "data", columns, expected)
+            assert_inspected_alike(tmp_path / "data", data)
         except Exception as error:
             error.add_note(f"seed {seed}: {content[:400]}")
             raise
-        assert style != "units" or dict(data.units)["level"] == "cm"
+        if style in ("units", "HOBO", "TOA5", "Rigol", "quantities"):
+            assert dict(data.units)["level"] == "cm"
 
 
 def binary_files():
@@ -140,6 +205,7 @@ def mutated(content, rng):
 def test_a_damaged_file_or_config_gives_nothing_worse_than_an_input_error(tmp_path, root):
     rng, refused = random.Random(0), 0
     files = [written(seed)[:2] for seed in range(60)] + binary_files() * 20
+    files += [logged(seed)[:2] for seed in range(27)]
     for content, columns in files * 10:
         (tmp_path / "data").write_bytes(mutated(content, rng))
         refused += 1
