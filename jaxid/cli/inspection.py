@@ -75,8 +75,8 @@ def _understood(sheet: Sheet, column: int) -> tuple[np.ndarray, str]:
         return texts, str(error).removeprefix(f"{sheet.source}, ") if numeric else "text"
     counts = {"missing": np.isnan(values).sum(), "censored": np.count_nonzero(sides)}
     notes = [f"{count} {what}" for what, count in counts.items() if count]
-    if sheet.options.time_format != NUMBER and (pattern := times.compact_format(values)):
-        notes.append(f'or dates with time_format="{pattern}"')
+    if sheet.options.time_format != NUMBER and (formats := times.compact_formats(values)):
+        notes.append(f"or dates with {formats}")
     return values, ", ".join(["numbers", *notes])
 
 

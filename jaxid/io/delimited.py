@@ -28,6 +28,7 @@ _COMMENT = re.compile(
 _REMARK = re.compile(r'(?<=\d)\s+#\s[^"]*$')
 # What the wrong separator leaves in a cell: a number beside the right one.
 _DEBRIS = re.compile(r"\d[\s;|,]|[\s;|,][+-.]?\d")
+_COMPACT_STAMP = re.compile(rf"\d{{8}} {cells.CLOCK}")
 _TOKEN = r'"(?:[^"]|"")*"|\S+'
 _SPACED = {
     " ": re.compile(_TOKEN),
@@ -149,7 +150,7 @@ def _score(lines: Sequence[Line], layout: Layout, separator: str, options: Optio
         1 + 1.1 * x.count(" ") * cells.is_stamp(x) for x in body if cells.kind(x) == "value"
     )
     words = (x for x in body if cells.kind(x) == "word" and not cells.quantity(x))
-    debris = sum(bool(_DEBRIS.search(x)) for x in words)
+    debris = sum(bool(_DEBRIS.search(x)) and not _COMPACT_STAMP.fullmatch(x) for x in words)
     fits = layout.fits if options.names is None else len(options.names) == layout.width
     named = bool(options.words) and layout.width > 1 and values > 0
     strong = separator in ("\t", ";", "|") and layout.width > 1 and values > debris

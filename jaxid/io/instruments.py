@@ -31,6 +31,7 @@ _STEP = re.compile(rb"(?m)^Step Information: *([^\r\n]*)")
 _RUN = re.compile(r"\s*\((?:Step|Run): \d+/\d+\)\s*$")
 _SERIAL = re.compile(rb"(?m)^(\d\d:\d\d:\d\d[.:]\d{3}) -> ?")
 _PAIR = re.compile(r"([^\W\d][\w./%()\[\]-]*)[:=]([^\s,;:=]+)")
+_SPACED_PAIR = re.compile(r"([^\W\d][^:,]*): +([^:,]+)")
 
 
 def from_instrument(raw: bytes, source: str, options: Options, table: ReadTable) -> Sheet | None:
@@ -145,7 +146,10 @@ def _serial_monitor(raw: bytes, options: Options, table: ReadTable) -> Sheet | N
 
 def _pairs(line: str) -> dict[str, str]:
     """The values of a line such as `temp:21.5,rh:40` by their labels; none for any other line."""
-    found = [_PAIR.fullmatch(cell) for cell in re.split(r"[\s,;]+", line) if cell]
+    if ": " in line and ", " in line:
+        found = [_SPACED_PAIR.fullmatch(cell.strip()) for cell in line.split(", ")]
+    else:
+        found = [_PAIR.fullmatch(cell) for cell in re.split(r"[\s,;]+", line) if cell]
     pairs = {pair[1]: pair[2] for pair in found if pair}
     return pairs if len(pairs) == len(found) else {}
 
@@ -153,9 +157,14 @@ def _pairs(line: str) -> dict[str, str]:
 def _labelled_values(raw: bytes, source: str, options: Options) -> Sheet | None:
     """Lines for a serial plotter. A label that a line lacks is a missing value."""
     head = [line for line in raw[:_HEAD].decode(errors="ignore").split("\n") if line.strip()]
+    if not any(map(_pairs, head[-2:])):
+        return None
     later = head[len(head) // 2 :]
-    labelled = sum("value" in map(cells.kind, _pairs(line).values()) for line in later)
-    if 2 * labelled <= len(later) or not any(_pairs(line) for line in head[-2:]):
+    labelled = sum(
+        any(cells.kind(x) == "value" or cells.quantity(x) for x in _pairs(line).values())
+        for line in later
+    )
+    if 2 * labelled <= len(later):
         return None
     rows: dict[int, dict[str, str]] = {}
     lines = enumerate(raw.decode().split("\n")[: options.last_line], 1)

@@ -116,7 +116,7 @@ def find_layout(lines: Sequence[Line], options: Options) -> Layout | None:
     layout.start = next(starts, len(lines))
     if named is None and options.header != 0:
         layout.start = _below_settings(lines, layout)
-        named = _header(lines, options, layout)
+        named = _header(lines, options, layout) or _below_pairs(lines, layout)
     layout = _with_header(lines, layout, named, options)
     if options.first_line:
         layout.start = sum(x.number < options.first_line for x in lines)
@@ -160,6 +160,24 @@ def _below_settings(lines: Sequence[Line], layout: Layout) -> int:
     return start
 
 
+def _below_pairs(lines: Sequence[Line], layout: Layout) -> Line | None:
+    """Where labels come first, `Rate,10` looks like a row, until a blank line and names follow."""
+    if 0 in layout.numeric:
+        return None
+    for place in range(layout.start + 1, len(lines) - 1):
+        line, below = lines[place], lines[place + 1 :]
+        if lines[place - 1].width or line.comment or line.width != layout.width:
+            continue
+        names = line.cells[: line.width]
+        if all(kind(x) == "word" and not is_reading(x, layout) for x in names):
+            labels = [x.cells[0] for x in lines[layout.start : place + 1] if x.width]
+            unique = len(set(labels)) == len(labels) and all(
+                x.cells[:1] != names[:1] for x in below
+            )
+            return line if unique and layout.is_row(below[0]) else None
+    return None
+
+
 def _are_units(line: Line, layout: Layout) -> bool:
     """Labels such as S1 look like units too, so only the columns of numbers count."""
     given = [cell for cell in layout.cells(line) if kind(cell) != "missing" and cell != "1"]
@@ -194,6 +212,10 @@ def _header(lines: Sequence[Line], options: Options, layout: Layout) -> Line | N
     commented = [x for x in above if x.comment and _matches_columns(x, layout, longest)]
     if commented[1:] and commented[1].number == commented[0].number - 1:
         commented = commented[1:] if _are_units(commented[0], layout) else commented
+    if not commented and above[:1] and options.separator != " ":  # such as # t,400,500
+        last = above[0]
+        if last.comment and last.width == layout.width > 2 and kind(last.cells[0]) == "word":
+            commented = [last]
     return next(iter([*touching * (options.separator != " "), *commented]), None)
 
 

@@ -210,7 +210,9 @@ class Sheet:
         return mark or "."
 
     def _refuse_pairs(self, column: int, texts: np.ndarray, rows: np.ndarray) -> None:
-        if cells.may_be_pairs(texts):
+        firsts = (str(other[0]) for other in self.columns if len(other))
+        pointed = any(re.search(r":\d\d\.\d", text) for text in firsts)  # a stamp has a point
+        if len(texts) and (cells.may_be_pairs(texts) or (pointed and "," in texts[0])):
             raise InputError(
                 f"{self.where(rows[0], column)}: {texts[0]!r} may be one number or two. For one, "
                 'give decimal=",". For two, write the file with one separator throughout.'
@@ -275,12 +277,12 @@ class Sheet:
                 "time in a known form. Give its strptime pattern as time_format."
             )
         t, unit = self.numbers(column, rows, complete=True), self.options.time_unit
-        pattern = None if self.options.time_format == NUMBER else times.compact_format(t)
+        formats = "" if self.options.time_format == NUMBER else times.compact_formats(t)
         # While only the last two digits change, such numbers are spaced as the dates are.
-        if pattern and (unit != "s" or np.ptp(t // 100) > 0):
+        if formats and (unit != "s" or np.ptp(t // 100) > 0):
             raise InputError(
                 f"{self.where(rows[0], column)}: {t[0]:.0f} and the times below it may be dates. "
-                f'Give time_format="{pattern}" if they are, or time_format="{NUMBER}" if not.'
+                f'Give {formats} if they are, or time_format="{NUMBER}" if not.'
             )
         if unit != "s":
             raise InputError(

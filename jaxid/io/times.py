@@ -25,8 +25,15 @@ _ZONE = re.compile(r"[+-]\d")
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d\d")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _HAS_YEAR = re.compile(r"%[YyGcx]")
-# By the number of digits.
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# Dates without separators, by their number of digits. A number drops the 0 of a first day or month.
+_COMPACT = {
+    6: ("%Y%m", "%y%m%d"),
+    7: ("%d%m%Y", "%m%d%Y"),
+    8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"),
+    10: ("%Y%m%d%H",),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
 _EPOCH = datetime(1970, 1, 1).toordinal()
 _DAY, _SECOND = 86400, 10**9
 
@@ -49,19 +56,29 @@ def parse(texts: Sequence[str], options: Options, where: Where) -> Parsed:
     return since, None if local is None else np.array([x // 1000 for x in local], "M8[us]")
 
 
-def compact_format(values: np.ndarray) -> str | None:
-    """The pattern under which all these numbers are dates from 1900 to 2099, as 20240131 is."""
-    pattern = _COMPACT.get(len(f"{values[0]:.0f}")) if len(values) else None
-    if pattern is None or not np.isfinite(values).all() or (values % 1).any():
-        return None
-    for text in (f"{value:.0f}" for value in values):
-        try:
-            moment = datetime.strptime(text, pattern)
-        except ValueError:
-            return None
-        if not 1900 <= moment.year < 2100 or moment.strftime(pattern) != text:
-            return None
-    return pattern
+def compact_formats(values: np.ndarray) -> str:
+    """As options, the patterns under which all these numbers are dates, as 20240131 is."""
+    if not len(values) or not np.isfinite(values).all() or (values % 1).any():
+        return ""
+    patterns = _COMPACT.get(len(f"{values[0]:.0f}"), ())
+    fitting = (x for x in patterns if all(_is_date(f"{value:.0f}", x) for value in values))
+    return " or ".join(f'time_format="{pattern}"' for pattern in fitting)
+
+
+def _is_date(digits: str, pattern: str) -> bool:
+    try:
+        moment = datetime.strptime(digits := _padded(digits, pattern), pattern)
+    except ValueError:
+        return False
+    return 1900 <= moment.year < 2100 and moment.strftime(pattern) == digits
+
+
+def _padded(text: str, pattern: str) -> str:
+    """With the leading zero that 093000 loses where it is stored as a number."""
+    if not text.isdigit() or not re.fullmatch(r"(%[YymdHMS]){2,}", pattern):
+        return text
+    width = len(pattern) + 2 * pattern.count("Y")
+    return text if pattern.startswith("%Y") else text.zfill(width)
 
 
 def _standard(texts: Sequence[str]) -> Parsed | None:
@@ -86,7 +103,7 @@ def _formatted(texts: Sequence[str], pattern: str, where: Where) -> Instants:
     instants, local = [], []
     for row, text in enumerate(texts):
         try:
-            moment = datetime.strptime(text, pattern)
+            moment = datetime.strptime(_padded(text, pattern), pattern)
         except (ValueError, re.error):
             raise InputError(
                 f"{where(row)}: {text!r} does not match time_format {pattern!r}."

@@ -96,6 +96,9 @@ MONITOR = "12:00:01.100 -> 255,20\n12:00:01.200 -> 255,21\n12:00:01.300 -> 0,512
         ("t,y\n0,45%\n3,47.5%\n", "y", "t", [45, 47.5], [0, 3], "%"),
         ("y\n1.5 V\n2.5 V\n", "y", None, [1.5, 2.5], [0, 1], "V"),
         ("t,y\n0,<0.5 nM\n3,2 nM\n", "y", "t", [0.5, 2], [0, 3], "nM"),
+        ("T: 21.5 C, RH: 40 %\nT: 22 C, RH: 41 %\n", "T", None, [21.5, 22], [0, 1], "C"),
+        ("Rate,10\n\nid,y\nA,1\nB,2\n", "y", None, [1, 2], [0, 1], ""),
+        ("# t,400,500\n0,1,2\n7,3,4\n", "400", "t", [1, 3], [0, 7], ""),
         ("t,y\n2020Q1,1\n2020Q2,2\n", "y", "t", [1, 2], [0, 91 * 86400], ""),
         ("t,y\nQ4 2020,1\nQ1 2021,2\n", "y", "t", [1, 2], [0, 92 * 86400], ""),
     ],
@@ -154,6 +157,21 @@ TWO_TABLES = "t,A1,A2\n0,1,2\n5,3,4\n\nGFP\n\nt,B1,B2\n0,7,8\n9,5,6\n"
             {"outputs": "y", "time": "t"},
             {'time_format="%Y%m%d%H%M%S"': [0, 2]},
         ),
+        (
+            "t,y\n1022024,1\n2022024,2\n",
+            {"outputs": "y", "time": "t"},
+            {'time_format="%d%m%Y"': [0, 86400], 'time_format="%m%d%Y"': [0, 31 * 86400]},
+        ),
+        (
+            "t,y\n240131,1\n240201,2\n",
+            {"outputs": "y", "time": "t"},
+            {'time_format="%y%m%d"': [0, 86400]},
+        ),
+        (
+            "12:00:01.100 255,20\n12:00:02.100 255,21\n",
+            {"outputs": 1, "time": 0},
+            {'decimal=","': [0, 1]},
+        ),
         ("1 0,512\n2 255,20\n", {"outputs": 0, "time": 1}, {'decimal=","': [0, 254.688]}),
         (
             "#\tt\ty\n1\t5\t\n2\t8\t\n",
@@ -192,6 +210,10 @@ def test_digits_that_may_be_dates(file):
     for times in ([20240130, 20240131], [20240130, 20240230], [100000, 100100]):
         path = file("t,y\n{},1\n{},2\n".format(*times))
         assert jid.read(path, "y", time="t").t.tolist() == times
+    path = file("t,y\n500,1\n11500,2\n")  # 00:05:00 and 01:15:00, as a spreadsheet saves them
+    assert jid.read(path, "y", time="t", time_format="%H%M%S").t[1] == 4200
+    path = file("t,y\n20240131 12:00:00,1\n20240201 12:00:00,2\n")
+    assert inspect_file(path, {"time_format": "%Y%m%d %H:%M:%S"}, 2)[2].rows[1][1] == "86400"
     with pytest.raises(jid.InputError, match="pattern as time_format"):
         jid.read(file("t,y\n2020W1,1\n2020W2,2\n"), "y", time="t", time_unit="d")
 
