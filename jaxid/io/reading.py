@@ -130,7 +130,6 @@ def read(
         return _subjects(sheet, listed(outputs), *given)
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
     hint = nonmem.hint(sheet)
-    second = sheet.facts.get("second table")
     try:
         found = to_data(
             sheet,
@@ -148,8 +147,7 @@ def read(
             covariates,
         )
     except InputError as error:
-        advice = f"A second table {second}" if second else hint
-        raise InputError(f"{error} {advice}") if advice else error from None
+        raise InputError(f"{error} {hint}") if hint else error from None
     if hint:
         warnings.warn(hint, FitWarning, stacklevel=2)
     return found
@@ -213,10 +211,10 @@ def to_data(
     used = [*ys.values(), *us.values(), *gs.values(), *cs.values(), *ts, *rs, *filters]
     used += [entry for entry in sds if isinstance(entry, int)]
     rows = chosen_rows(sheet, used, filters)
-    if sheet.timed_by:
-        ts, rows = labview.own_times(sheet, [*ys.values(), *us.values()], ts, rows, named_time)
     gaps = _gaps(sheet, set(ys.values()), used)
 
+    if sheet.timed_by:
+        ts, rows = labview.own_times(sheet, [*ys.values(), *us.values()], ts, rows, named_time)
     least = np.nan if limit is None else limit
     measured, sides = zip(
         *(censored_numbers(sheet, x, rows, least) for x in ys.values()), strict=True

@@ -62,10 +62,10 @@ class Sheet:
     units: dict[int, str] = field(default_factory=dict)
     matrices: dict[str, list[int]] = field(default_factory=dict)  # names for several columns
     blanks: list[tuple[int, int]] = field(default_factory=list)  # the row and line of each
+    timed_by: dict[int, int] = field(default_factory=dict)  # LabVIEW: a channel's column of times
     defaults: dict[str, Any] = field(default_factory=dict)  # arguments of read that the file gives
     facts: dict[str, str] = field(default_factory=dict)  # what was detected
     stamps: dict[int, Stamps] = field(default_factory=dict)  # of a frame's zoned dates and periods
-    timed_by: dict[int, int] = field(default_factory=dict)  # each channel's column of times
 
     def where(self, row: int, column: int) -> str:
         place = f"row {row} (from 0)" if self.places is None else f"{self.place} {self.places[row]}"
@@ -149,12 +149,12 @@ class Sheet:
             raise InputError(
                 f"{self.where(row, column)}: {str(given[row])[:80]!r} is not a finite number. "
                 "Correct it, or list it in missing if it marks a missing value."
-                + self._unless_preamble(row)
+                + self._other_cause(row)
             )
         if complete and (row := first_of(rows[np.isnan(values)])) is not None:
             raise InputError(
                 f"{self.where(row, column)}: the value is missing, which only an output may be. "
-                "Fill it in, or remove the row." + self._unless_preamble(row)
+                "Fill it in, or remove the row." + self._other_cause(row)
             )
         return values
 
@@ -179,7 +179,9 @@ class Sheet:
         self.units[column] = unit
         return np.array([parts.get(text, [text])[0] for text in texts], object)
 
-    def _unless_preamble(self, row: int) -> str:
+    def _other_cause(self, row: int) -> str:
+        if second := self.facts.get("second table"):
+            return f" A second table {second}"
         if row or self.places is None or "header" not in self.facts:
             return ""
         return " If the rows start further down, give first_line."

@@ -284,7 +284,10 @@ def test_every_other_reference_file(reference):
             for i, kind in enumerate(frame.dtypes)
             if kind.kind in "if" and frame.iloc[:, i].notna().any()
         ]
-        assert_array_equal(jid.read(path, numeric).y, frame.iloc[:, numeric], path.name)
+        # As text, since the parser of pandas before 3.1 may miss the last digit.
+        texts = pd.read_csv(path, sep=separator, header=header, comment=comment, dtype=object)
+        expected = texts.iloc[:, numeric].to_numpy().astype(float)
+        assert_array_equal(jid.read(path, numeric).y, expected, path.name)
     for path in (reference / "nist").glob("*.dat"):
         assert_array_equal(
             jid.read(path, [0, 1]).y, np.loadtxt(path, skiprows=60)[:, :2], path.name
