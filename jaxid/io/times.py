@@ -25,6 +25,15 @@ _ZONE = re.compile(r"[+-]\d")
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d\d")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _HAS_YEAR = re.compile(r"%[YyGcx]")
+# Dates without separators, by their number of digits. A number drops the 0 of a first day or month.
+_COMPACT = {
+    6: ("%Y%m", "%y%m%d"),
+    7: ("%d%m%Y", "%m%d%Y"),
+    8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"),
+    10: ("%Y%m%d%H",),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
 _EPOCH = datetime(1970, 1, 1).toordinal()
 _DAY, _SECOND = 86400, 10**9
 
@@ -45,6 +54,31 @@ def parse(texts: Sequence[str], options: Options, where: Where) -> Parsed:
         instants, local = _parsed(texts, options.dayfirst, where)
     since = np.array([instant - instants[0] for instant in instants], float)
     return since, None if local is None else np.array([x // 1000 for x in local], "M8[us]")
+
+
+def compact_formats(values: np.ndarray) -> str:
+    """As options, the patterns under which all these numbers are dates, as 20240131 is."""
+    if not len(values) or not np.isfinite(values).all() or (values % 1).any():
+        return ""
+    patterns = _COMPACT.get(len(f"{values[0]:.0f}"), ())
+    fitting = (x for x in patterns if all(_is_date(f"{value:.0f}", x) for value in values))
+    return " or ".join(f'time_format="{pattern}"' for pattern in fitting)
+
+
+def _is_date(digits: str, pattern: str) -> bool:
+    try:
+        moment = datetime.strptime(digits := _padded(digits, pattern), pattern)
+    except ValueError:
+        return False
+    return 1900 <= moment.year < 2100 and moment.strftime(pattern) == digits
+
+
+def _padded(text: str, pattern: str) -> str:
+    """With the leading zero that 093000 loses where it is stored as a number."""
+    if not text.isdigit() or not re.fullmatch(r"(%[YymdHMS]){2,}", pattern):
+        return text
+    width = len(pattern) + 2 * pattern.count("Y")
+    return text if pattern.startswith("%Y") else text.zfill(width)
 
 
 def _standard(texts: Sequence[str]) -> Parsed | None:
@@ -69,7 +103,7 @@ def _formatted(texts: Sequence[str], pattern: str, where: Where) -> Instants:
     instants, local = [], []
     for row, text in enumerate(texts):
         try:
-            moment = datetime.strptime(text, pattern)
+            moment = datetime.strptime(_padded(text, pattern), pattern)
         except (ValueError, re.error):
             raise InputError(
                 f"{where(row)}: {text!r} does not match time_format {pattern!r}."
@@ -160,6 +194,8 @@ def _clock(text: str | None, dated: bool) -> int | None:
     hour, minute, second = (int((parts[i] or "0")[:12]) for i in (1, 2, 3))
     if parts[3] is None and parts[4] and not dated:  # only seconds have a fraction
         hour, minute, second = *divmod(hour, 60), minute
+    elif dated and (hour, minute, second) == (24, 0, 0) and not parts[5]:
+        pass  # the midnight that ends a logger's day
     elif hour > (12 if parts[5] else 23) and (dated or parts[5] or parts[3] is None):
         return None
     if max(minute, second) > 59:
@@ -176,6 +212,8 @@ def _day(text: str, dayfirst: bool) -> int:
         return int(parts[0]) + 1
     if parts[1] in ("Q", "q"):
         year, month, day = parts[0], str(3 * int(parts[2]) - 2), "1"
+    elif parts[0] in ("Q", "q"):
+        year, month, day = parts[2], str(3 * int(parts[1]) - 2), "1"
     elif len(parts) == 2 and not parts[0].isdigit():
         month, year, day = *parts, "1"
     elif len(parts[0]) == 4 and parts[0].isdigit():
