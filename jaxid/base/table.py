@@ -2,8 +2,11 @@
 
 import html
 import math
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
+
+from jaxid.base.spelling import Printable, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,8 +41,21 @@ def _worded(header: Sequence[str]) -> list[bool]:
     return [i == 0 or name == "verdict" for i, name in enumerate(header)]
 
 
+def _aligned(cells: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = [str.ljust if words else str.rjust for words in _worded(cells[0])]
+    lines = [
+        "  ".join(pad(x, n) for pad, x, n in zip(sides, row, widths, strict=True)).rstrip()
+        for row in cells
+    ]
+    return "\n".join([*lines, *([""] if notes else []), *notes])
+
+
 class Table(str):
-    """A table that is also its own text. The first column names the rows."""
+    """A table that is also its own text. The first column names the rows.
+
+    `print` and `str` spell in ASCII any symbol that the encoding of standard output lacks.
+    """
 
     __slots__ = ("columns", "notes", "rows", "shown")
     columns: tuple[str, ...]
@@ -51,19 +67,17 @@ class Table(str):
         cls, columns: Sequence[str], rows: Sequence[Sequence[Any]], notes: Sequence[str] = ()
     ) -> Self:
         cells = _shown(columns, rows)
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        sides = [str.ljust if words else str.rjust for words in _worded(cells[0])]
-        lines = [
-            "  ".join(pad(x, n) for pad, x, n in zip(sides, row, widths, strict=True)).rstrip()
-            for row in cells
-        ]
-        table = super().__new__(cls, "\n".join([*lines, *([""] if notes else []), *notes]))
+        table = super().__new__(cls, _aligned(cells, notes))
         table.columns, table.rows = tuple(columns), tuple(map(tuple, rows))
         table.notes, table.shown = tuple(notes), cells
         return table
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.columns, self.rows, self.notes
+
+    def __str__(self) -> str:
+        cells = [[spelled(cell, sys.stdout) for cell in row] for row in self.shown]
+        return _aligned(cells, [spelled(note, sys.stdout) for note in self.notes])
 
     def __repr__(self) -> str:
         return str(self)
@@ -110,7 +124,7 @@ class Summarised:
         return True
 
     def __repr__(self) -> str:
-        return str(self.summary()) if self._single else super().__repr__()
+        return str(self.summary() if self._single else Printable(super().__repr__()))
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._single else None

@@ -1,5 +1,6 @@
 """The `jaxid` command."""
 
+import errno
 import gc
 import io
 import shlex
@@ -51,6 +52,9 @@ def launch() -> None:
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # The host waits for every engine's result, so handing the call to a thread only costs time.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    # For what `terminal` does not spell: the help, and whatever a user's model prints.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     finally:
@@ -60,8 +64,6 @@ def launch() -> None:
 @app.callback()
 def main() -> None:
     """System identification on JAX."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # equations hold symbols that not every locale has
 
 
 @app.command()
@@ -149,7 +151,7 @@ def predict(
         if estimated:
             terminal.remark(f"{STARTS['estimate']} --initial model starts it as the model does.")
         if out is None:
-            terminal.write(table.decode())
+            terminal.write(table)
         else:
             write_file(out, table)
 
@@ -165,6 +167,11 @@ def _refusing() -> Iterator[None]:
         yield
     except (InputError, MemoryError) as error:
         terminal.complain(str(error) or "There is not enough memory for this job.")
+        raise typer.Exit(BAD_INPUT) from None
+    except OSError as error:
+        if error.errno != errno.ENAMETOOLONG:
+            raise
+        terminal.complain(f"The name {error.filename} is too long for this file system.")
         raise typer.Exit(BAD_INPUT) from None
 
 

@@ -92,6 +92,11 @@ def described(value: Any) -> str:
     return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else str(value)
 
 
+def _utf8(text: str) -> bytes:
+    """A file's name that the locale could not decode keeps its own bytes."""
+    return text.encode(errors="surrogateescape")
+
+
 def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
     """Write the run's files. result.json comes last, so it marks a complete result."""
     origin = provenance(config)
@@ -125,9 +130,9 @@ def store(outcome: Outcome, config: Config, title: str, folder: Path) -> None:
             name: archive_bytes(saved, None if saved is done else done)
             for name, saved in outcome.saved.items()
         },
-        RESOLVED: tomli_w.dumps(config.model_dump(exclude_none=True)).encode(),
+        RESOLVED: _utf8(tomli_w.dumps(config.model_dump(exclude_none=True))),
         "arrays.npz": npz_bytes(outcome.arrays),
-        "report.html": page.encode(),
+        "report.html": _utf8(page),
         "result.json": json_bytes({**result, "provenance": origin}),
     }
     write_files(folder, files)

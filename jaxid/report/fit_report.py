@@ -1,6 +1,7 @@
 """What the report of a fit says."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -50,7 +51,7 @@ def verdict(fit: Fit, validations: Sequence[Validation] = ()) -> str:
     doubts = f"These checks raise doubts: {'; '.join(failed)}." if failed else ""
     if len(failed) <= 2:
         doubts = " ".join([doubts, *failed.values()]).strip()
-    return " ".join(filter(None, [opening, str(fit.message), doubts]))
+    return " ".join(filter(None, [opening, cast(str, fit.message), doubts]))
 
 
 def parameters(fit: Fit, summary: Table) -> Section:
