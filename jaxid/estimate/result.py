@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxid.base.arrays import first_of, is_traced
 from jaxid.base.errors import FitWarning, InputError, require_choice
 from jaxid.base.node import replaced
+from jaxid.base.spelling import Printable
 from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
 from jaxid.data.matching import Matching
@@ -56,7 +57,7 @@ class Fit(Summarised, Estimates):
             raise InputError("A fit has no text inside jit or vmap. Return the fit, then read it.")
         known, shape = jax.device_get(self), np.shape(self.loglik)
         texts = [explain(jax.tree.map(lambda x, i=i: x[i], known)) for i in np.ndindex(shape)]
-        return np.array(texts).reshape(shape) if shape else texts[0]
+        return np.array(texts).reshape(shape) if shape else Printable(texts[0])
 
     def named_like(self, data: Data) -> "Fit":
         """The same fit with the names and units of this record's channels."""
@@ -131,7 +132,7 @@ class Fit(Summarised, Estimates):
 
     def __repr__(self) -> str:
         batch = f"Fit({', '.join(self.names)}; batch shape {np.shape(self.loglik)})"
-        return str(self.summary()) if self._single else batch
+        return str(self.summary() if self._single else Printable(batch))
 
     def _matching(self, data: DataLike) -> Matching:
         """A regression finds its inputs by name itself."""
