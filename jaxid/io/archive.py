@@ -23,9 +23,10 @@ from jaxid.estimate.wrapper import Wrapper
 from jaxid.io.encoding import ForeignModel, ForeignWrapper, decode, encode
 from jaxid.io.finished import checkpoint_folders, finished_trials
 from jaxid.io.migration import FORMAT, UnknownClass
+from jaxid.io.soundness import Unsound, require_sound
 from jaxid.io.text import read_bytes
 from jaxid.io.unstructured import STORED
-from jaxid.io.writing import write_file
+from jaxid.io.writing import add_arrays, write_file
 from jaxid.model.interface import Model
 
 _INDEX = "jaxid.json"
@@ -46,9 +47,7 @@ def archive_bytes(result: Any, preparation: Any = None) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_INDEX, json.dumps(index, allow_nan=False))
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, array, allow_pickle=False)
+        add_arrays(archive, {str(number): array for number, array in enumerate(arrays)})
     return buffer.getvalue()
 
 
@@ -134,8 +133,16 @@ def _read(path: Path) -> tuple[Any, Any]:
         )
         if type(result).__name__ not in _SAVED:
             raise TypeError("it holds no result")
+        if preparation is not None and type(preparation).__name__ != "Preparation":
+            raise Unsound(f"preparation must be a Preparation, not {type(preparation).__name__}")
+        require_sound(result)
+        require_sound(preparation, "preparation")
     except InputError:
         raise
+    except Unsound as fault:
+        raise InputError(
+            f"{path} is damaged or was edited: {fault}. Restore the file, or save the result again."
+        ) from None
     except UnknownClass as error:
         raise InputError(
             f"{path} is damaged, or holds a class of someone's own: {error.args[0]!r}. Import the "

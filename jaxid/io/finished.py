@@ -13,6 +13,7 @@ from jaxid.base.stored import STORABLE
 from jaxid.io import chunks
 from jaxid.io.chunks import MANIFEST, RECORDS, StoredChunk
 from jaxid.io.encoding import decode
+from jaxid.io.soundness import require_sound
 from jaxid.io.unstructured import from_paths
 
 
@@ -44,6 +45,7 @@ def finished_trials(folders: list[Path]) -> Any:
         parts = [chunks.arranged(chunk.leaves, chunk.header["format"], wanted) for chunk in found]
         columns = [np.concatenate(column)[rows] for column in zip(*parts, strict=True)]
         results = _results(latest, columns)
+        require_sound(results, "results")
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"The chunks in {folders[0]} are damaged or of different studies ({error}). Move "
