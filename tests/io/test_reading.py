@@ -284,7 +284,9 @@ def test_every_other_reference_file(reference):
             for i, kind in enumerate(frame.dtypes)
             if kind.kind in "if" and frame.iloc[:, i].notna().any()
         ]
-        assert_array_equal(jid.read(path, numeric).y, frame.iloc[:, numeric], path.name)
+        # Python's own conversion, since that of an older pandas may miss the last digit.
+        cells = pd.read_csv(path, sep=separator, header=header, comment=comment, dtype=object)
+        assert_array_equal(jid.read(path, numeric).y, cells.iloc[:, numeric].map(float), path.name)
     for path in (reference / "nist").glob("*.dat"):
         assert_array_equal(
             jid.read(path, [0, 1]).y, np.loadtxt(path, skiprows=60)[:, :2], path.name
