@@ -66,6 +66,8 @@ def test_a_users_classes_and_optimiser_are_not_needed_for_the_numbers(tmp_path):
         fit,
         model=shaped,
         estimates=np.array([-2.0, 9]),
+        uncertainty=jax.tree.map(lambda x: x[(slice(2),) * x.ndim], fit.uncertainty),
+        on_bound=fit.on_bound[:2],
         method=jid.MaximumLikelihood(optax.adam(0.1)),
     )
     jid.save(fit, tmp_path / "fit")

@@ -14,7 +14,7 @@ from jaxid.base.node import replaced
 from jaxid.estimate.history import History
 from jaxid.io.archive import archive_bytes
 from jaxid.io.writing import add_arrays, npz_bytes
-from tests.io.stored_results import FOLDER
+from tests.io.stored_results import COUNTS, FOLDER, SERIES
 
 
 def edited(name, place, value, target):
@@ -135,3 +135,36 @@ def test_a_users_own_history_and_variance_load(tmp_path):
     model = replaced(fit.model, variance=np.array([0.5]))
     back = reloaded(replace(fit, model=model, history=Own(np.array(1), np.ones(2))), tmp_path)
     assert back.history["iterations"] == 1 and back.model.variance == [0.5]
+
+
+LINE = jid.Regression(lambda p, x: p["a"] + p["b"] * x["dose"], {"a": 1.0, "b": 1.0}, "gaussian")
+DRIVEN = jid.Data(
+    np.column_stack([SERIES.y, SERIES.y[::-1]]), np.cos(np.arange(180.0) ** 2).reshape(60, 3)
+)
+FAMILIES = {
+    "process": (jid.Process(), SERIES, None),
+    "transfer_function": (jid.TransferFunction(2), SERIES, None),
+    "varx": (jid.VARX(1, 1, offset=True), DRIVEN, None),
+    "fir": (jid.FIR(5), DRIVEN, None),
+    "seasonal": (jid.ARIMA(1, 0, 0, seasonal=(0, 1, 1, 4)), jid.Data(SERIES.y), None),
+    "subspace": (jid.StateSpace(2, horizon=3), DRIVEN, jid.Subspace()),
+    "population": (jid.Population(LINE, {"a": 1.0}), [COUNTS, COUNTS[:4], COUNTS], None),
+    "recursive": (jid.ARMAX(1, 1, 1), SERIES, jid.Recursive()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_shapes_that_each_family_gives_load_alone_and_in_batches(name, tmp_path):
+    model, data, method = FAMILIES[name]
+    shapes = jax.eval_shape(lambda data: jid.fit(model, data, method), data)
+    for batch in ((), (2, 3)):
+        result = jax.tree.map(lambda x, batch=batch: np.zeros(batch + x.shape, x.dtype), shapes)
+        np.testing.assert_equal(
+            jax.tree.leaves(reloaded(result, tmp_path)), jax.tree.leaves(result)
+        )
+
+
+def test_fractional_degrees_of_freedom_load(tmp_path):
+    fit = replace(jid.load(FOLDER / "2" / "curve.jaxid"), dof=np.array(2.4))
+    assert reloaded(fit, tmp_path).dof == 2.4
