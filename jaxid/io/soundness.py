@@ -54,10 +54,11 @@ def require_sound(value: Any, path: str = "result") -> None:
 
 
 def _check_object(value: Any, path: str, axes: Axes) -> None:
-    for name, (annotation, default) in _declared(type(value)).items():
+    kind: Any = type(value)
+    for name, (annotation, default) in _declared(kind).items():
         if (part := getattr(value, name)) is not default:
             _check_field(part, object if name in _AS_GIVEN else annotation, f"{path}.{name}", axes)
-    if rule := _RULES.get(type(value).__name__):
+    if rule := _RULES.get(kind.__name__):
         rule(value, path)
 
 
