@@ -132,7 +132,10 @@ class LaggedModel(Model):
         super().check_data(self._complete(records))
         if is_traced(records):
             return
-        rows, needed = int(np.min(self.compiled(_rows, self.params, records))), self._fewest_rows
+        counted = self.compiled(_rows, self.params, records)
+        if is_traced(counted):  # known data inside a trace
+            return
+        rows, needed = int(np.min(counted)), self._fewest_rows
         if rows < needed:
             raise InputError(
                 f"These lags leave {plural(rows, 'row')} of an output to fit, and at least "

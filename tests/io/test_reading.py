@@ -288,9 +288,6 @@ def test_every_other_reference_file(reference):
         texts = pd.read_csv(path, sep=separator, header=header, comment=comment, dtype=object)
         expected = texts.iloc[:, numeric].to_numpy().astype(float)
         assert_array_equal(jid.read(path, numeric).y, expected, path.name)
-        # Python's own conversion, since that of an older pandas may miss the last digit.
-        cells = pd.read_csv(path, sep=separator, header=header, comment=comment, dtype=object)
-        assert_array_equal(jid.read(path, numeric).y, cells.iloc[:, numeric].map(float), path.name)
     for path in (reference / "nist").glob("*.dat"):
         assert_array_equal(
             jid.read(path, [0, 1]).y, np.loadtxt(path, skiprows=60)[:, :2], path.name

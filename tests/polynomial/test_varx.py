@@ -165,3 +165,9 @@ def test_bad_input(call, match):
 
 def test_an_operating_point_raises_no_doubt(fit):
     assert np.any(np.abs(fit.estimates) < fit.errors) and fit.message == ""
+
+
+@pytest.mark.parametrize("model", [jid.VARX(1, 1), jid.FIR(3)])
+def test_known_data_can_be_fitted_inside_a_trace(model):
+    data = jid.Data(*np.random.default_rng(0).normal(size=(2, 40)))
+    assert jax.eval_shape(lambda: jid.fit(model, data).loglik).shape == ()
