@@ -1,15 +1,18 @@
 """Named arrays as columns: NumPy files and DataFrames, and what MATLAB files hold."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxid.base import limits
 from jaxid.base.errors import InputError, plural
 from jaxid.data.frames import stamps_of
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet, matches
+
+_MOST_NAMED = 20
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray], source: str, options: Options) -> Sheet:
@@ -21,6 +24,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str, options: Options)
     sheet = Sheet(source, [], [], options)
     arrays = {name: np.squeeze(array) for name, array in arrays.items() if array.size}
     stored = list(arrays.values())
+    # An array of empty texts takes no room in its file, however long it is.
+    limits.require_readable(source, sum(max(array.nbytes, array.size) for array in stored))
     asked = (stored[i] for word in options.words for i in matches(word, list(arrays)))
     lengths = {len(array) for array in asked if array.ndim == 1}
     skipped = []
@@ -28,7 +33,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str, options: Options)
         if array.ndim > 2 or array.dtype.kind not in "biufMmUS":
             skipped.append(name)
             continue
-        array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
+        array = np.atleast_1d(array)
+        array = np.char.decode(array, "utf-8", "replace") if array.dtype.kind == "S" else array
         if array.ndim == 1:
             sheet.names.append(name or "0")
             sheet.columns.append(array)
@@ -38,11 +44,15 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str, options: Options)
         sheet.matrices[name] = list(range(len(sheet.names), len(sheet.names) + array.shape[1]))
         sheet.names += [f"{name}[{i}]" if name else str(i) for i in range(array.shape[1])]
         sheet.columns += list(array.T)
-    if skipped:
-        sheet.facts["unread"] = (
-            f"Only real vectors and matrices are read, so not {', '.join(map(repr, skipped))}."
-        )
+    note_unread(sheet, "Only real vectors and matrices are read, so not", skipped)
     return renamed(sheet)
+
+
+def note_unread(sheet: Sheet, reason: str, names: Sequence[str]) -> None:
+    """Say what was left out, to whoever inspects the file or asks for a column that it lacks."""
+    if names:
+        listed = ", ".join(map(repr, names[:_MOST_NAMED])) + (", …" if names[_MOST_NAMED:] else "")
+        sheet.facts["unread"] = f"{sheet.facts.get('unread', '')} {reason} {listed}.".lstrip()
 
 
 def renamed(sheet: Sheet) -> Sheet:
@@ -76,7 +86,7 @@ def from_numpy(raw: bytes, source: str, options: Options) -> Sheet:
     return sheet
 
 
-def from_frame(frame: Any, options: Options) -> Sheet:
+def from_frame(frame: Any, options: Options, source: str = "The DataFrame") -> Sheet:
     """A pandas DataFrame. An index counts as a last column if it is named, or holds times."""
     if not len(frame):
         raise InputError("The DataFrame has no rows.")
@@ -100,7 +110,7 @@ def from_frame(frame: Any, options: Options) -> Sheet:
         return np.where(column.isna().to_numpy(), "", column.to_numpy(object))
 
     columns = list(map(plain, series.values()))
-    sheet = Sheet("The DataFrame", names, columns, options, frame.index, "row")
+    sheet = Sheet(source, names, columns, options, frame.index, "row")
     return renamed(_with_stamps(sheet, series | indexes))
 
 

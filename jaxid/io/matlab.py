@@ -1,6 +1,7 @@
-"""MATLAB files up to version 7: vectors, matrices, structs and iddata objects."""
+"""MATLAB files of versions 4 to 7.3: vectors, matrices, structs and iddata objects."""
 
 import io
+import re
 import struct
 import warnings
 import zlib
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxid.base import limits
 from jaxid.base.errors import InputError
+from jaxid.io import hdf5
 from jaxid.io.arrays import from_arrays
 from jaxid.io.options import Options
 from jaxid.io.sheet import Sheet, matches
@@ -31,11 +33,17 @@ def _elements(data: bytes, order: str) -> Iterator[tuple[int, bytes]]:
         place = place + 8 if small else begin + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
-def _check(data: bytes, order: str) -> None:
-    """Walk the file's structure, since scipy's reader can crash the process on a damaged one."""
+def _check(data: bytes, order: str, source: str, unpacked: int = 0) -> int:
+    """Walk the file's structure, since scipy's reader can crash the process on a damaged one.
+
+    The result is the count of `unpacked` bytes, with those of these elements added.
+    """
     for kind, content in _elements(data, order):
         if kind == _COMPRESSED:
-            _check(zlib.decompressobj().decompress(content, limits.FILE_BYTES), order)
+            room = max(limits.readable_bytes() - unpacked, 0)
+            content = zlib.decompressobj().decompress(content, room + 1)
+            limits.require_readable(source, unpacked + len(content))
+            unpacked = _check(content, order, source, unpacked + len(content))
         elif kind == _MATRIX and content:
             parts = list(_elements(content, order))
             flags = struct.unpack_from(f"{order}I", parts[0][1])[0]
@@ -49,7 +57,62 @@ def _check(data: bytes, order: str) -> None:
             numbers = [kind for kind, _ in parts[3:] if kind not in (_MATRIX, _COMPRESSED)]
             if 4 <= group <= 15 and len(numbers) != (3 if group == 5 else 1) + complex_part:
                 raise ValueError("an array lacks its data")
-            _check(content, order)
+            unpacked = _check(content, order, source, unpacked)
+    return unpacked
+
+
+def is_matlab(raw: bytes) -> bool:
+    """Version 4 has no signature, but starts with a matrix's type, size and name."""
+    if raw.startswith(b"MATLAB") and raw[126:128] in (b"IM", b"MI"):
+        return True
+    for order in "<>":
+        kind, _, _, imaginary, length = struct.unpack(f"{order}5I", raw[:20].ljust(20))
+        named = 1 < length < 256 and re.fullmatch(rb"[^\0]+\0+", raw[20 : 20 + length])
+        if re.fullmatch("[01]0[0-5][0-2]", f"{kind:04}") and imaginary < 2 and named:
+            return True
+    return False
+
+
+def _from_hdf5(node: hdf5.Node) -> Any:
+    """A variable of a version 7.3 file, as scipy gives one of an older file."""
+    kind = node.attributes.get("MATLAB_class")
+    is_opaque = "MATLAB_object_decode" in node.attributes and not node.members
+    if node.unread or is_opaque or "MATLAB_sparse" in node.attributes:
+        return None
+    if node.attributes.get("MATLAB_empty"):  # its data are its dimensions
+        return np.zeros(0, str if kind == "char" else float)
+    if node.values is None:
+        return _struct(node)
+    values = node.values.T  # MATLAB's first index is HDF5's last
+    if values.dtype == object:
+        return np.fromiter(map(_from_hdf5, values.flat), object).reshape(values.shape)
+    if kind == "char":
+        rows = values.astype("<u2").reshape(len(values), -1)
+        return np.array([row.tobytes().decode("utf-16-le", "replace") for row in rows])
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _struct(node: hdf5.Node) -> np.ndarray:
+    """In an array of structs, each field is a list of references without a class."""
+    fields = {name: _from_hdf5(member) for name, member in node.members.items()}
+    several = fields and all("MATLAB_class" not in x.attributes for x in node.members.values())
+    shape = np.shape(next(iter(fields.values()))) if several else (1, 1)
+    struct = np.empty(shape, [(name, object) for name in fields])
+    for name, value in fields.items():
+        struct[name] = value if several else np.fromiter([value], object)
+    return struct
+
+
+def _variables(raw: bytes, source: str) -> dict[str, Any]:
+    if hdf5.is_hdf5(raw) or raw.startswith(b"MATLAB 7.3"):
+        members = hdf5.tree(raw, source, "a version 7.3 MAT-file").members
+        return {name: _from_hdf5(node) for name, node in members.items()}
+    from scipy.io import loadmat
+
+    if raw.startswith(b"MATLAB"):
+        _check(raw[128:], "<" if raw[126:128] == b"IM" else ">", source)
+    with warnings.catch_warnings(action="ignore"):
+        return loadmat(io.BytesIO(raw))
 
 
 def _is_text(value: Any) -> bool:
@@ -129,22 +192,27 @@ def _from_iddata(found: dict[str, Any], source: str, options: Options) -> Sheet:
     sheet.names += ["time", "experiment"]
     sheet.columns += [np.concatenate(times), np.repeat(np.arange(len(lengths)) + 1, lengths)]
     sheet.defaults |= {"record": len(sheet.names) - 1} if len(lengths) > 1 else {}
+    _note_intersample(sheet, found.get("InterSample"))
     return sheet
+
+
+def _note_intersample(sheet: Sheet, stated: Any) -> None:
+    """How an input moves between rows is a model's `hold`, which data cannot set."""
+    kinds = {_text(x).lower() for x in getattr(stated, "flat", ())} - {""}
+    if not sheet.defaults["inputs"] or not kinds:
+        return
+    sheet.facts["InterSample"] = ", ".join(sorted(kinds))
+    if kinds != {"zoh"}:
+        sheet.facts["caution"] = (
+            f"{sheet.source} has InterSample {sheet.facts['InterSample']}, but a model holds each "
+            'input until the next row. Give a continuous-time model hold="linear", which is foh '
+            "for all its inputs and the nearest to bl. A discrete model needs no change."
+        )
 
 
 def from_matlab(raw: bytes, source: str, options: Options) -> Sheet:
     """`sheet` may name one variable."""
-    from scipy.io import loadmat
-
-    if raw.startswith(b"MATLAB 7.3"):
-        raise InputError(
-            f"{source} is a version 7.3 file. In MATLAB, load it and save it again with "
-            "save(file, '-v7')."
-        )
-    if raw.startswith(b"MATLAB"):
-        _check(raw[128:], "<" if raw[126:128] == b"IM" else ">")
-    with warnings.catch_warnings(action="ignore"):
-        stored = loadmat(io.BytesIO(raw))
+    stored = _variables(raw, source)
     names = [name for name in stored if not name.startswith("__")]
     if options.sheet is not None:
         chosen = [names[i] for i in matches(str(options.sheet), names)]

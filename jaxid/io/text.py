@@ -5,6 +5,7 @@ import re
 import stat
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp850 mac_roman cp932 gbk cp949 big5"
+_PIECE_BYTES = 2**22
 
 
 def read_bytes(path: Path) -> bytes:
@@ -26,15 +28,27 @@ def read_bytes(path: Path) -> bytes:
         found = path.stat()
         if not (stat.S_ISREG(found.st_mode) or stat.S_ISFIFO(found.st_mode)):
             raise InputError(f"Cannot read {path}: it is not a file.")
-        limits.require_at_most(f"The size of {path} in bytes", found.st_size, limits.FILE_BYTES)
-        limits.require_memory(f"Reading {path}", 3 * found.st_size, "Split the file.")
-        return path.read_bytes()
+        limits.require_readable(str(path), found.st_size, unpacked=False)
+        if stat.S_ISREG(found.st_mode):
+            return path.read_bytes()
+        with path.open("rb") as pipe:
+            return read_stream(pipe, str(path), unpacked=False)
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
         ) from None
+
+
+def read_stream(stream: Any, source: str, *, unpacked: bool = True) -> bytes:
+    """The rest of an open file, whose size shows only as it is read. Text comes as UTF-8."""
+    pieces, size = [], 0
+    while piece := stream.read(_PIECE_BYTES):
+        pieces.append(piece.encode() if isinstance(piece, str) else piece)
+        size += len(pieces[-1])
+        limits.require_readable(source, size, unpacked=unpacked)
+    return b"".join(pieces)
 
 
 def read_text(path: Path) -> str:
@@ -75,7 +89,10 @@ def to_utf8(
         raw = re.sub(rb"(?m)^\0|\0(?=\r?$)", b"", raw)
     if b"\0" in raw:
         line = count(raw, "\n", end=raw.index(0)) + 1
-        raise InputError(f"{source} is damaged or is not text: line {line} has zero bytes.")
+        raise InputError(
+            f"{source} is not text: line {line} has zero bytes. If it is in a program's own "
+            "format, export it from there as CSV."
+        )
     return raw, name
 
 
