@@ -12,6 +12,7 @@ from jaxid.base.errors import FitWarning, InputError, plural, require_choice, su
 from jaxid.data.measurements import Data, dated
 from jaxid.io import cells, nonmem
 from jaxid.io.censoring import censored_numbers
+from jaxid.io.channels import shared_times
 from jaxid.io.covariates import covariate, described
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
@@ -61,14 +62,14 @@ def read(
     covariates: Columns = None,
     **options: Any,
 ) -> Data | list[Data]:
-    """Read text, Excel, MATLAB, NumPy or LabVIEW files, or a DataFrame, as `Data` or a list of it.
+    """Read a file of text, arrays or signals, or a DataFrame, as `Data` or a list of it.
 
     Each record has `y` of `(rows, ny)`, `u` of `(rows, nu)` and `t` of `(rows,)`. A column is given
     by its name, or by its number from 0. The layout is detected; where a file is ambiguous, the
     error names the option that settles it.
 
     Args:
-        path: A file or a pandas or polars DataFrame.
+        path: A file's path, an open file, or a pandas or polars DataFrame.
         outputs: The output columns. Only an iddata object can do without.
         inputs: The input columns.
         time: The column of times, or a pair with the date and the clock time. Dates and clock
@@ -92,7 +93,8 @@ def read(
             header: The number of the header's line, from 1, or False if there is none.
             first_line, last_line: The numbers of the lines of the first and the last row.
             comments: Whether a row that starts with # or % is a comment.
-            sheet: The name or number of a workbook's sheet, or a MATLAB variable.
+            sheet: The name or number of a workbook's sheet; or a MATLAB variable, an HDF5 or
+                TDMS group, or a file in a zip archive.
             separator, decimal, encoding: Such as ";", "," and "cp1252".
             missing: Further words or numbers that mark a missing value.
             blank: Whether a blank row is "missing", or is to "skip".
@@ -147,8 +149,8 @@ def read(
         )
     except InputError as error:
         raise InputError(f"{error} {hint}") if hint else error from None
-    if hint:
-        warnings.warn(hint, FitWarning, stacklevel=2)
+    for caution in filter(None, [hint, sheet.facts.get("caution")]):
+        warnings.warn(caution, FitWarning, stacklevel=2)
     return found
 
 
@@ -208,7 +210,9 @@ def to_data(
     filters = {sheet.one(name): values for name, values in (where or {}).items()}
     used = [*ys.values(), *us.values(), *gs.values(), *cs.values(), *ts, *rs, *filters]
     used += [entry for entry in sds if isinstance(entry, int)]
-    rows = chosen_rows(sheet, used, filters)
+    own_times = shared_times(sheet, used)
+    ts = ts or (own_times if dt is None else [])
+    rows = chosen_rows(sheet, [*used, *ts], filters)
     gaps = _gaps(sheet, set(ys.values()), used)
 
     least = np.nan if limit is None else limit

@@ -65,6 +65,7 @@ class Sheet:
     defaults: dict[str, Any] = field(default_factory=dict)  # arguments of read that the file gives
     facts: dict[str, str] = field(default_factory=dict)  # what was detected
     stamps: dict[int, Stamps] = field(default_factory=dict)  # of a frame's zoned dates and periods
+    sampled_at: dict[int, int] = field(default_factory=dict)  # a channel's own column of times
 
     def where(self, row: int, column: int) -> str:
         place = f"row {row} (from 0)" if self.places is None else f"{self.place} {self.places[row]}"

@@ -227,8 +227,6 @@ def test_files_that_cannot_be_read_say_what_to_do(tmp_path, monkeypatch):
     np.save(tmp_path / "objects.npy", np.array([{}]))
     with pytest.raises(jid.InputError, match="could run code"):
         jid.read(tmp_path / "objects.npy", 0)
-    with pytest.raises(jid.InputError, match="'-v7'"):
-        read(tmp_path, b"MATLAB 7.3 MAT-file".ljust(126) + b"IM", "y")
     monkeypatch.setattr(limits, "FILE_BYTES", 10)
     with pytest.raises(jid.InputError, match="the limit is 10"):
         read(tmp_path, TEXT, "y")
