@@ -19,6 +19,7 @@ _BINARY = rb"(?=.{0,500}?[\0-\x08])"
 _SIGNATURES = (
     (rb"\xd0\xcf\x11\xe0", "an old or a protected Excel file", "Save it as .xlsx or as CSV."),
     (rb"ARROW1\0\0|FEA1\0", "a Feather or Arrow file", _through("pandas.read_feather")),
+    (rb"PARE" + _BINARY, "an encrypted Parquet file", "Save it without encryption."),
     (rb"ORC\n" + _BINARY, "an ORC file", _through("pandas.read_orc")),
     (rb"Obj\x01", "an Avro file", _through("polars.read_avro")),
     (rb"SQLite format 3\0", "an SQLite database", _through("pandas.read_sql")),

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxid.io.sheet import Sheet, matches
 
 # LabVIEW counts from 1904. A start that early is a relative time, or none.
 _EPOCH, _EARLIEST_DATE = np.datetime64("1904-01-01"), np.datetime64("1905-01-01")
+_MOST_SCALES = 1000  # a channel has a few, each applied to the result of another
 
 
 def is_tdms(raw: bytes) -> bool:
@@ -33,6 +35,7 @@ def from_tdms(raw: bytes, source: str, options: Options) -> Sheet:
     with _complaints() as complaints, np.errstate(all="ignore"):
         stated = TdmsFile.read_metadata(io.BytesIO(raw))
         limits.require_readable(source, 8 * sum(map(len, _channels(stated))))
+        _check_scales(stated)
         file = TdmsFile.read(io.BytesIO(raw))
         origin = min(filter(None, map(_date, _channels(file))), default=None)
         for channel in _channels(file, _groups(file, source, options)):
@@ -52,6 +55,14 @@ def from_tdms(raw: bytes, source: str, options: Options) -> Sheet:
     if complaints:
         sheet.facts["caution"] = f"{source} may lack its last rows. npTDMS says: {complaints[0]}."
     return sheet
+
+
+def _check_scales(file: Any) -> None:
+    """npTDMS builds as many scales as a file states, be that billions."""
+    for item in (file, *file.groups(), *_channels(file)):
+        numbers = re.findall(r"NI_Scale\[(\d+)\]", " ".join(item.properties))
+        if max(map(int, [item.properties.get("NI_Number_Of_Scales", 0), *numbers])) > _MOST_SCALES:
+            raise ValueError("it states an impossible number of scales")
 
 
 def _groups(file: Any, source: str, options: Options) -> list[Any]:

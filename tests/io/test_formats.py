@@ -87,6 +87,8 @@ def test_tdms_that_is_cut_or_has_an_unknown_scale_says_so(capfd):
     content = files.tdms(**{"NI_Scale[0]_Scale_Type": "Reciprocal"})
     with pytest.raises(jid.InputError, match=r"kinds of scale.*'rig.flow'\.$"):
         read(content, "flow")
+    with pytest.raises(jid.InputError, match="number of scales"):
+        read(files.tdms(NI_Number_Of_Scales=10**6), "flow")
     assert not capfd.readouterr().err
 
 
@@ -207,6 +209,12 @@ def test_parquet():
     assert_array_equal(read(content, ["n", "d", "s.x"]).y, [[1, 1.234, 1], [np.nan, np.nan, 2]])
     with pytest.raises(jid.InputError, match="not read, so not 'list'"):
         read(content, "list")
+    encoded = {"use_dictionary": False, "column_encoding": {"id": "DELTA_BYTE_ARRAY"}}
+    content = parquet_of({"id": ["a"] * 5000 + ["b"], "y": np.arange(5001)}, **encoded)
+    assert [x.y.sum() for x in read(content, "y", record="id")] == [5000 * 4999 / 2, 5000]
+    pq.read_metadata(io.BytesIO(content)).write_metadata_file(listing := io.BytesIO())
+    with pytest.raises(jid.InputError, match="only lists other"):
+        read(listing.getvalue(), "y")
 
 
 def test_limits_hold_for_what_a_small_file_unpacks_to(tmp_path, monkeypatch):
@@ -214,6 +222,7 @@ def test_limits_hold_for_what_a_small_file_unpacks_to(tmp_path, monkeypatch):
     (tmp_path / "r.hea").write_text("r 1 250 100000\n~ 0\n")
     sources = [
         io.BytesIO(parquet_of({"y": zeros})),
+        io.BytesIO(parquet_of({"y": ["x" * 1000] * 200})),
         io.BytesIO(
             files.hdf5(lambda file: file.create_dataset("y", (10**13,), float, chunks=(9,)))
         ),
