@@ -30,7 +30,6 @@ _SIGNATURES = (
     (rb"\x80[\x02-\x05]", "a Python pickle", "It could run code. Save plain arrays, or CSV."),
     (rb"CDF[\x01\x02\x05]", "a classic NetCDF file", "Convert it with nccopy -k nc4."),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "Convert it with h4toh5."),
-    (rb"# Created by Octave", "an Octave text file", "In Octave, save it with save -v7."),
     (rb"TDSh" + _BINARY, "the index of a TDMS file", "Read the .tdms file beside it."),
     (rb"(MDF {5}|UnFinMF )\d\.\d", "an ASAM MDF file", _through("asammdf")),
     (rb"ABF[ 2]" + _BINARY, "an Axon ABF file", _EXPORT),
@@ -45,6 +44,9 @@ _SIGNATURES = (
     (rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
     (rb"\x28\xb5\x2f\xfd", "a Zstandard file", _UNPACK),
     (rb"\x04\x22\x4d\x18", "an LZ4 file", _UNPACK),
+)
+# A table may follow a line of JSON or XML, so these count only if the file also ends as they do.
+_DOCUMENTS = (
     (rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', "a JSON file", _through("pandas.read_json")),
     (rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html))", "an XML or HTML file", _EXPORT),
 )
@@ -65,7 +67,8 @@ def require_library(module: str, source: str, kind: str) -> None:
 
 
 def refuse_known(raw: bytes, source: str) -> None:
-    for signature, kind, remedy in _SIGNATURES:
+    is_closed = raw[-1024:].rstrip().endswith((b"}", b"]", b">"))
+    for signature, kind, remedy in _SIGNATURES + (_DOCUMENTS if is_closed else ()):
         if re.match(signature, raw[:1024], re.DOTALL):
             raise _refusal(source, kind, remedy)
 

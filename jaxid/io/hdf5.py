@@ -102,7 +102,8 @@ def from_hdf5(raw: bytes, source: str, options: Options) -> Sheet:
             unit = node.attributes.get("units") or node.attributes.get("unit") or ""
             described[part] = str(unit), _sampling(node, group) if values.size > 1 else None
     sheet = from_arrays(arrays, source, options)
-    samplings, first = {}, 0
+    samplings: dict[int, Sampling] = {}
+    first = 0
     for name, array in arrays.items():  # every one that has values has become columns, in order
         width = len(sheet.matrices[name]) if name in sheet.matrices else min(array.size, 1)
         unit, sampling = described[name]

@@ -179,6 +179,10 @@ def test_a_column_may_be_named_like_a_signature(name):
     assert_array_equal(jid.read(io.StringIO(f"{name}\n1\n2\n"), name).y[:, 0], [1, 2])
 
 
+def test_a_table_may_follow_a_line_of_json():
+    check(io.StringIO('{"rig": 2}\n' + TEXT))
+
+
 def swelling(kind):
     """A file of under 30 kB that holds over 100 kB, in parts that are each less."""
     text, arrays = b"y\n" + b"0\n" * 10**5, {f"y{i}": np.zeros(5000) for i in range(5)}
