@@ -21,14 +21,14 @@ from jaxid.estimate.openings import ObjectiveOf, best_opening
 from jaxid.estimate.result import Fit
 from jaxid.estimate.uncertainty import InBasis
 from jaxid.model.first_state import Openings
-from jaxid.model.interface import Method, Model
+from jaxid.model.interface import Method, Model, Optimality
 from jaxid.model.shaping import start_and_bounds
 from jaxid.model.transient import Errors, is_none, without_transients
 from jaxid.numerics.information import Residuals
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.incumbent import Incumbent
 from jaxid.optimise.multistart import Proposals, Tally
-from jaxid.optimise.objective import Minimum, Objective
+from jaxid.optimise.objective import Minimum, Objective, Progress
 from jaxid.optimise.scattering import scattered
 from jaxid.optimise.search import Search
 
@@ -117,6 +117,22 @@ class Minimiser(Search, Method):
         count = model._estimated_states(records, self._simulates)
         size = 0 if is_none(count) else model._state_size(records, self._simulates) or 0
         return without_transients(errors, records, size, count)
+
+    def _optimality(self, model: Model, records: Records) -> Optimality | None:
+        if habits(self.optimizer, model.space).decays:
+            return None
+
+        def loss(free: Vector) -> Float[Array, ""]:
+            return self.objective(model, records).loss(free)
+
+        def loglik(free: Vector) -> Float[Array, ""]:
+            objective, zero = self.objective(model, records), jnp.zeros(())
+            value, progress = objective.loss(free), Progress(jnp.array(0), zero[None])
+            found = Minimum(free, value, None, zero, jnp.array(0), progress)  # type: ignore[arg-type]
+            return self.likelihood(model, records, found)[0]
+
+        is_likelihood = type(self).likelihood is Minimiser.likelihood
+        return Optimality(loss, loglik, is_likelihood, may_have_corners=True)
 
     def _in_basis(self, model: Model, records: Records, found: Minimum) -> InBasis | None:
         return None

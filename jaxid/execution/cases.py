@@ -21,6 +21,7 @@ from jaxid.execution.script import Script, UsersCall
 from jaxid.execution.sockets import Plug, Pluggable
 from jaxid.execution.stored_scripts import Translated, read_script, write_script
 from jaxid.execution.translation import Translation
+from jaxid.execution.untraceable import explaining_tracers
 from jaxid.numerics.lockstep import in_lockstep
 
 # With so many entries in an array, a call of an engine spends most of its time on getting memory.
@@ -58,7 +59,7 @@ class Kind:
 
     def _jitted(self, for_host: bool) -> Any:
         def flat(*leaves: Any) -> Any:
-            with revisions.tracing(self.watched), tracing_for(for_host):
+            with revisions.tracing(self.watched), tracing_for(for_host), explaining_tracers():
                 args = self.structure.unflatten(leaves)
                 for place, value in self.static:
                     args.insert(place, value)
@@ -157,7 +158,7 @@ class _Run(script.Run):
 
     def users_script(self, call: UsersCall) -> Script:
         if call not in self.scripts:
-            with revisions.tracing(self.watched):
+            with revisions.tracing(self.watched), explaining_tracers():
                 self.scripts[call] = Translation().of(traced(call.function, call.shapes))
         return self.scripts[call]
 

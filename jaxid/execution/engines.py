@@ -11,8 +11,6 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.extend.backend import register_backend_cache
 
 from jaxid.base import progress
 from jaxid.execution import cache as disk
@@ -20,6 +18,11 @@ from jaxid.execution.description import digest
 from jaxid.execution.fingerprint import Fingerprint
 from jaxid.execution.operations import Listing
 from jaxid.execution.packing import Packing
+from jaxid.numerics.unstable import optional, register_backend_cache
+
+# Without these, nothing is kept on disk.
+_serialize = optional("jax.experimental.serialize_executable", "serialize")
+_deserialize = optional("jax.experimental.serialize_executable", "deserialize_and_load")
 
 # Executables hold memory maps, of which Linux allows 65,530. These operations have about 10,000.
 _MOST_OPERATIONS = 60_000
@@ -159,7 +162,8 @@ def _compiled(jitted: Any, structure: Any, avals: tuple[Any, ...], settings: Any
 def on_clearing(clear: Any) -> Any:
     """Have `jax.clear_caches` call a function."""
     clear.cache_clear, clear.cache_info, clear.cache_keys = clear, lambda: None, tuple
-    register_backend_cache(clear, "jaxid")
+    if register_backend_cache is not None:
+        register_backend_cache(clear, "jaxid")
     return clear
 
 
@@ -186,7 +190,7 @@ def _lowered(listing: Listing, packings: tuple[Packing, ...] | None) -> Any:
 
 def _write(key: str, compiled: Any) -> None:
     try:
-        content = pickle.dumps(serialize_executable.serialize(compiled))
+        content = pickle.dumps(_serialize(compiled))
     except Exception:  # JAX cannot serialise everything, and has no one error for that
         return
     disk.write(key, content)
@@ -199,9 +203,7 @@ def _read(key: str) -> Any | None:
         _link_lapack()
     try:
         stored: tuple[bytes, Any, Any] = pickle.loads(content)
-        return serialize_executable.deserialize_and_load(
-            *stored, execution_devices=jax.local_devices()[:1]
-        )
+        return _deserialize(*stored, execution_devices=jax.local_devices()[:1])
     except Exception:  # whatever is wrong with it, compiling mends
         return None
 

@@ -17,13 +17,15 @@ from functools import update_wrapper
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend import core
 
 from jaxid.base import progress
 from jaxid.execution import engines, revisions
 from jaxid.execution.cases import Case, Kind
 from jaxid.execution.marks import is_for_host
+from jaxid.execution.meshes import on_mesh, typed_mesh
 from jaxid.execution.sockets import Pluggable, plugged
+from jaxid.numerics.kernel import forward_only
+from jaxid.numerics.unstable import PlainFlag, trace_state
 
 T = TypeVar("T")
 
@@ -34,7 +36,7 @@ LONG_LOOP, _LONG_WORK = 50, 3_000_000
 _MOST_KINDS = 128  # of call, for each program
 
 with jax.core.eval_context():
-    _UNTRACED = core.get_opaque_trace_state()
+    _UNTRACED = trace_state and trace_state()
 
 
 def program(
@@ -70,9 +72,11 @@ class Program(Generic[T]):
         if named:
             return self(*inspect.signature(self.function).bind(*args, **named).args)
         kind, leaves = self._kind(args)
-        if self.searches and not is_for_host() and any(map(_is_batched, leaves)):
-            return kind.in_lockstep(*leaves)
         if not _suits_host(leaves):
+            if (mesh := typed_mesh(leaves)) is not None:
+                return on_mesh(mesh, kind.jitted[is_for_host()], leaves)
+            if self.searches and not is_for_host() and any(map(_is_batched, leaves)):
+                return kind.in_lockstep(*leaves)
             return kind.jitted[is_for_host()](*leaves)
         case = kind.case(leaves)
         case.calls += 1
@@ -118,11 +122,12 @@ class Program(Generic[T]):
             [a for i, a in enumerate(args) if i not in self.static]
         )
         key = tuple((i, args[i]) for i in self.static), structure
+        place = key, isinstance(forward_only, PlainFlag) and forward_only.value
         with self._lock:
-            kind = self._kinds.pop(key, None)
+            kind = self._kinds.pop(place, None)
             if kind is None or kind.revisions != revisions.revisions(kind.watched):
                 kind = Kind(self.function, *key)
-            self._kinds[key] = kind
+            self._kinds[place] = kind
             if len(self._kinds) > _MOST_KINDS:
                 self._kinds.popitem(last=False)
         return kind, leaves
@@ -140,9 +145,11 @@ def _is_batched(leaf: Any) -> bool:
 
 def _suits_host(leaves: list[Any]) -> bool:
     config: Any = jax.config
-    if core.get_opaque_trace_state() != _UNTRACED or jax.default_backend() != "cpu":
+    if trace_state is None or trace_state() != _UNTRACED or jax.default_backend() != "cpu":
         return False
     if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return False
+    if not jax.sharding.get_abstract_mesh().empty:
         return False
     placed = (leaf.committed for leaf in leaves if isinstance(leaf, jax.Array))
     return config.jax_default_device is None and not any(placed)

@@ -1,8 +1,9 @@
 """What a model family and an estimation method must provide."""
 
 import abc
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -117,6 +118,17 @@ class Model(Compiling, SearchHints, FirstState, Precision, Description, Storage)
         return type(self).prediction_errors is not Model.prediction_errors
 
 
+@dataclass(frozen=True, eq=False)
+class Optimality:
+    """What defines a method's estimates, as functions of the free parameters."""
+
+    loss: Callable[[Array], Float[Array, ""]]  # whose gradient is 0 there
+    loglik: Callable[[Array], Float[Array, ""]]  # that the fit reports
+    is_likelihood: bool  # the two have the same optimum
+    may_have_corners: bool  # the search can end on one; the loss is then on the scale of −log L
+    fitted: Callable[[Array], Model] | None = None  # the fit's model, if it holds an estimate
+
+
 class Method(abc.ABC):
     """A way to estimate parameters. Methods are frozen dataclasses, so `jit` can key on them."""
 
@@ -141,6 +153,10 @@ class Method(abc.ABC):
         self, model: Model, free: Float[Array, " k"], records: Records
     ) -> list[Residuals] | None:
         """A simulation's errors, if the standard errors take them to be independent."""
+        return None
+
+    def _optimality(self, model: Model, records: Records) -> Optimality | None:
+        """For the derivatives of a fit, given its model. None if no smooth loss defines it."""
         return None
 
     @contextmanager

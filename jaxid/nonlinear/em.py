@@ -37,6 +37,7 @@ from jaxid.nonlinear.base import (
 from jaxid.nonlinear.inflation import inflated_start
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
 from jaxid.nonlinear.smoothing import SMOOTHERS, Smoothed, lacks_density
+from jaxid.numerics.random_numbers import threefry
 from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Vector
 
@@ -93,7 +94,7 @@ class EMHistory(PathHistory):
         return self.error
 
     def prediction_options(self) -> dict[str, Any]:
-        return {"key": jax.random.wrap_key_data(jnp.asarray(self.key))}
+        return {"key": threefry(self.key)}
 
     def remark(self) -> str:
         if self.cramped:

@@ -17,18 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
 
-from jaxid.numerics.lockstep import lockstep
+from jaxid.numerics.lockstep import batch_of
+from jaxid.numerics.unstable import register_batching, set_xla_metadata, tracing_flag
 
 # XLA hands larger sums and products to a library.
 LARGEST_REDUCTION, _LARGEST_DOT = 4095, 512
 
 # From JAX 0.12 on, XLA finds such loops by itself.
-_NEEDS_HINT = jax.__version_info__[:2] == (0, 10)
+_NEEDS_HINT = jax.__version_info__[:2] < (0, 12) and set_xla_metadata is not None
 
 # Operations that XLA compiles inline. With any other, the function runs without the hint.
 _INLINE = frozenset(
@@ -44,7 +44,7 @@ _INLINE = frozenset(
 
 # Within `forward_only(True)` functions are traced as they are, for a caller that takes derivatives
 # of high order in forward mode. Each order would repeat a kernel's work for every direction.
-forward_only = jax.make_user_context(default_value=False)
+forward_only = tracing_flag()
 
 _Flat = Callable[..., list[Array]]
 _kernel = core.Primitive("one_kernel")
@@ -75,6 +75,9 @@ def one_kernel(
     def call(*args: PyTree) -> PyTree:
         if forward_only.value:
             return function(*args)
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with jax.disable_jit(False):  # or its loops would be unrolled, only to find the shapes
+                return call(*args)
         leaves, structure = jax.tree.flatten(args)
         results, result_structure = jax.tree.flatten(jax.eval_shape(function, *args))
         shapes = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in results)
@@ -180,13 +183,18 @@ class _Vectorised:
     size: int
 
     def __call__(self, *args: Array) -> list[Array]:
-        return lockstep(self.function, tuple(0 if b else None for b in self.batched))(*args)
+        return batch_of(self.size, self.function, tuple(0 if b else None for b in self.batched))(
+            *args
+        )
 
 
 def _off_cpu(function: Any, batch: float = 1) -> _Flat:
     """The same derivative or batch, of the function that other platforms run."""
     if function is not origin(function):
-        inner = _off_cpu(function.function, batch * getattr(function, "size", 1))
+        size = getattr(function, "size", 1)
+        inner = _off_cpu(
+            function.function, math.inf if jax.export.is_symbolic_dim(size) else batch * size
+        )
         return replace(function, function=inner)
     if getattr(function, "on_device", None) is None:
         return function
@@ -229,7 +237,7 @@ def _transpose(cotangents: Any, *flat: Any, function: _Flat, shapes: Any) -> lis
 def _batch(args: Any, axes: Any, *, function: _Flat, shapes: Any) -> tuple[Any, list[int]]:
     batched = tuple(axis is not None for axis in axes)
     args = [a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes, strict=True)]
-    size = len(_select(args, batched)[0])
+    size = _select(args, batched)[0].shape[0]  # a symbol, under `jax.export`
 
     def looped(*args: Array) -> list[Array]:
         def one(chosen: list[Array]) -> list[Array]:
@@ -290,10 +298,26 @@ def _on_device(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
     return _off_cpu(function)(*args)
 
 
-_kernel.def_impl(jax.jit(_kernel.bind, static_argnames=("function", "shapes")))
-_kernel.def_abstract_eval(lambda *args, function, shapes: shapes)
+def _result_types(*args: Any, function: _Flat, shapes: Any) -> Any:
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return shapes
+    return [s.update(sharding=s.sharding.update(mesh=mesh)) for s in shapes]
+
+
+_compiled = jax.jit(_kernel.bind, static_argnames=("function", "shapes"))
+
+
+def _eagerly(*args: Array, function: _Flat, shapes: Any) -> list[Array]:
+    """A kernel is always compiled. JAX's debugging modes would call it again, without end."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return _compiled(*args, function=function, shapes=shapes)
+
+
+_kernel.def_impl(_eagerly)
+_kernel.def_abstract_eval(_result_types)
 ad.primitive_jvps[_kernel] = _differentiate
 ad.primitive_transposes[_kernel] = _transpose
-batching.primitive_batchers[_kernel] = _batch
+register_batching(_kernel, _batch)
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_device))
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")

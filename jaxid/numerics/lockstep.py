@@ -46,6 +46,11 @@ def lockstep(function: Callable[..., PyTree], in_axes: Any = 0) -> Callable[...,
     return lambda *args: batched(*args)[0]
 
 
+def batch_of(size: Any, function: Callable[..., PyTree], in_axes: Any) -> Callable[..., PyTree]:
+    """`lockstep`, unless the size is a symbol of `jax.export`, over which JAX cannot count."""
+    return (jax.vmap if jax.export.is_symbolic_dim(size) else lockstep)(function, in_axes)
+
+
 def without_stragglers(
     function: Callable[..., PyTree],
 ) -> Callable[..., tuple[PyTree, Bool[Array, " batch"]]]:
@@ -67,7 +72,7 @@ def in_lockstep(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
         @marked.def_vmap
         def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-            found = lockstep(flat, tuple(0 if b else None for b in batched))(*arrays)
+            found = batch_of(size, flat, tuple(0 if b else None for b in batched))(*arrays)
             return found, [True] * len(found)
 
         found = marked(*closed.consts, *jax.tree.leaves(args))

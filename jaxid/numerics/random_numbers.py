@@ -5,6 +5,7 @@ memory; written out, it is one vectorised pass and several times faster.
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -17,14 +18,30 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from jaxid.numerics.kernel import one_kernel
 from jaxid.numerics.trees import choose, rarely
 
+THREEFRY = "threefry2x32"
+
 _MODEST_RATE, _LARGE_RATE = 500, 1e4
 _LEAST_MASS = 1e-18  # ends the upper tail, where rounding could leave a remainder for ever
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
+def threefry(key: PRNGKeyArray | UInt32[Array, " words"]) -> PRNGKeyArray:
+    """A key of JAX's default kind: this one, or one that is derived from all of its words.
+
+    Other kinds have no Poisson draws, and some draw differently under `vmap`.
+    """
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if typed and jax.random.key_impl(key) == THREEFRY:
+        return key
+    if not typed and key.shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key), impl=THREEFRY)
+    words = jax.random.key_data(key) if typed else key
+    return reduce(jax.random.fold_in, words, jax.random.key(0, impl=THREEFRY))
+
+
 def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), of each entry's place."""
-    first, second = jax.random.key_data(key)[:2]
+    first, second = jax.random.key_data(threefry(key))[:2]
     keys = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
     a, b = first, lax.iota(np.uint32, math.prod(shape)) + second
     for group in range(5):
@@ -50,7 +67,7 @@ def plain_poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, 
 
     Those are normal with Cornish and Fisher's skew, whose probabilities are right to 1 / rate.
     """
-    large = rate > _LARGE_RATE
+    key, large = threefry(key), rate > _LARGE_RATE
     z = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype)
     skewed = jnp.round(rate + jnp.sqrt(rate) * z + (z**2 - 1) / 6)
     return jnp.where(large, skewed, jax.random.poisson(key, jnp.where(large, 0, rate)))

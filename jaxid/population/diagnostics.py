@@ -11,6 +11,7 @@ from jaxid.data.measurements import Data
 from jaxid.data.records import DataLike, as_list
 from jaxid.estimate.result import Fit
 from jaxid.execution.marks import engine
+from jaxid.numerics.random_numbers import threefry
 from jaxid.population import predictions
 from jaxid.population.base import PopulationBase
 from jaxid.population.individuals import estimated, subjects_of
@@ -112,7 +113,7 @@ def _studies(
     @engine
     def of_all(model: PopulationBase, arrays: list[Array], subjects: Subjects, seeds: Array) -> Any:
         def one(seed: Array) -> list[Array]:
-            key = jax.random.wrap_key_data(seed)
+            key = threefry(seed)
             return predictions.samples(model, model.space.layout.build(arrays), subjects, key)
 
         return jax.lax.map(one, seeds)

@@ -150,6 +150,9 @@ class Laplace(Minimiser):
             Partial(_loss, *given), Partial(_sensitivity, *given), model.n_obs(records)
         )
 
+    def _optimality(self, model: Model, records: Records) -> None:
+        """The likelihood has a gradient in the parameters alone."""
+
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         assert isinstance(model, PopulationBase)
         model, subjects = replaced(model, _nodes=self.nodes), model.records(records)

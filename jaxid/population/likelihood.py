@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxid.execution.marks import engine
 from jaxid.extend import Sensitivity, or_impossible
+from jaxid.numerics.random_numbers import threefry
 from jaxid.optimise.coordinates import Vector
 from jaxid.population.base import PopulationBase
 from jaxid.population.marginal import Sampled, linearised_information, marginal, sampled
@@ -88,7 +89,7 @@ def by_sampling(
     model: PopulationBase, free: Vector, subjects: Subjects, modes: Mode, key_data: Array
 ) -> Sampled:
     """The log-likelihood by importance sampling around these modes."""
-    key: PRNGKeyArray = jax.random.wrap_key_data(key_data)
+    key: PRNGKeyArray = threefry(key_data)
 
     def of_subject(member: Member) -> Sampled:
         subject = model._subject(model.space.tree(free), member)

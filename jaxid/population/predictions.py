@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxid.execution.marks import engine
 from jaxid.extend import Prediction
+from jaxid.numerics.random_numbers import threefry
 from jaxid.population.base import PopulationBase
 from jaxid.population.modes import Mode, mode_of
 from jaxid.population.subjects import Member, Subjects
@@ -84,7 +85,7 @@ def samples(model: PopulationBase, params: PyTree, subjects: Subjects, key: Arra
         model: PopulationBase, arrays: list[Array], subjects: Subjects, seed: Array
     ) -> PyTree:
         def of_subject(member: Member) -> Array:
-            own = jax.random.fold_in(jax.random.wrap_key_data(seed), member.record.index)
+            own = jax.random.fold_in(threefry(seed), member.record.index)
             return model._subject(model.space.layout.build(arrays), member).sample(own)
 
         return subjects.each(of_subject)

@@ -20,7 +20,8 @@ from jaxid.estimate.derived import quantile
 from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import assess, magnitudes, resolved
-from jaxid.model.interface import Method, Model
+from jaxid.estimate.wrapper import rewrapped
+from jaxid.model.interface import Method, Model, Optimality
 from jaxid.model.shaping import start_and_bounds
 from jaxid.numerics.information import Sensitivity
 from jaxid.optimise.coordinates import Vector
@@ -260,6 +261,27 @@ class Scoring(Method):
             starts=tally.starts,
             _root=jnp.sqrt(factor) * root,
         )
+
+    def _optimality(self, model: Model, records: Records) -> Optimality:
+        known = require_regression(model, "Scoring")
+        cases = known.cases(records)
+
+        def means(free: Vector) -> Column:
+            return known.observed_means(known.space.tree(free), cases)
+
+        def loss(free: Vector) -> Float[Array, ""]:
+            conditions = find_conditions(cases, known.place(known.replicates))
+            return jnp.sum(self._criterion(known, cases, conditions)(means(free)).loss)
+
+        def loglik(free: Vector) -> Float[Array, ""]:
+            return known.loglik_of(means(free), cases)
+
+        def fitted(free: Vector) -> Model:
+            squares = jnp.sum(cases.n * (cases.y - means(free)) ** 2)
+            return rewrapped(model, replaced(known, variance=squares / (records.n_obs - len(free))))
+
+        with_variance = fitted if known.estimates_variance(cases) else None
+        return Optimality(loss, loglik, self.maximises_likelihood, False, with_variance)
 
     def _search(self, model: RegressionBase, records: Records, problem: Problem) -> Tally:
         solver = LevenbergMarquardt(self.max_iterations, self.tolerance)

@@ -22,6 +22,7 @@ from jaxid.estimate.result import Fit
 from jaxid.execution.program import program
 from jaxid.io.chunks import RECORDS
 from jaxid.model.interface import Method, Model
+from jaxid.numerics.random_numbers import THREEFRY, threefry
 from jaxid.trials.devices import Batching
 from jaxid.trials.engine import Engine
 from jaxid.trials.program import digest, trace
@@ -75,11 +76,11 @@ def monte_carlo(
 def _seed_data(seed: int) -> np.ndarray:
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError(f"seed must be below 2**63, not {seed}.")
-    return np.asarray(jax.random.key_data(jax.random.key(int(seed))))
+    return np.asarray(jax.random.key_data(jax.random.key(int(seed), impl=THREEFRY)))
 
 
 def _numbered(trial: Callable[[PRNGKeyArray], PyTree], seed: np.ndarray, number: Array) -> PyTree:
-    return trial(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed)), number))
+    return trial(jax.random.fold_in(threefry(seed), number))
 
 
 @program(2)
