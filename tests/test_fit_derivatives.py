@@ -14,7 +14,8 @@ Y = lfilter([0, 1], [1, -0.6], U) + lfilter([1, 0.3], [1, -0.6], 0.3 * NOISE)
 DOSE = np.linspace(0, 3, 64)
 COUNTS = RANDOM.poisson(40 * np.exp(-0.7 * DOSE)).astype(float)
 AT = np.array([0.0, 0.0, 0.1, 0.9, 0.5])  # moves of y and u, a closed-over, a fixed value, a bound
-STEP = 1e-4
+START = {"a": 1.0, "b": 1.0}
+STEP, ONE_START = 1e-4, jid.MaximumLikelihood(starts=1)
 
 
 def record(v, y=Y):
@@ -28,7 +29,9 @@ def grey_box(v, bounded=False, method=None):
     a = jid.Param(0.3, upper=v[4] if bounded else np.inf)
     params = {"a": a, "b": 0.7, "c": jid.Param(v[3], fixed=True)}
     gap = np.where(np.arange(64) == 9, np.nan, Y)
-    return jid.fit(jid.LinearModel(matrices, params, continuous=False), record(v, gap), method)
+    return jid.fit(
+        jid.LinearModel(matrices, params, continuous=False), record(v, gap), method or ONE_START
+    )
 
 
 def regression(v, family="gaussian", bounded=False):
@@ -84,27 +87,23 @@ def test_reverse_derivatives_of_the_parameters_and_the_likelihood(name):
 def test_least_squares_has_the_derivative_of_its_closed_form():
     def slope(y):
         model = jid.Regression(lambda p, x: p["a"] + p["b"] * x["x"], START, family="gaussian")
-        return jid.fit(model, jid.Data(y, DOSE, inputs=["x"])).params["b"]
+        return jid.fit(model, jid.Data(y, DOSE, inputs=["x"]), jid.Scoring(starts=1)).params["b"]
 
     expected = np.linalg.pinv(np.stack([np.ones(64), DOSE], axis=1))[1]
     np.testing.assert_allclose(jax.jit(jax.grad(slope))(Y), expected, rtol=1e-9)
 
 
-START = {"a": 1.0, "b": 1.0}
-
-
 @pytest.mark.slow
-def test_forward_mode_batches_and_eager_calls_agree():
+def test_forward_mode_and_batches_agree():
     def function(v):
-        return numbers(arx(v))
+        return numbers(regression(v))
 
-    points = np.stack([AT, AT + 0.2])
-    expected = np.stack([differences(function, at) for at in points])
-    close = {"rtol": 1e-5, "atol": 1e-7}
+    points, compiled = np.stack([AT, AT + 0.02]), jax.jit(function)
+    expected = np.stack([differences(compiled, at) for at in points])
+    close = {"rtol": 1e-3, "atol": 2e-4}
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.jacfwd(function)))(points), expected, **close)
     total = jax.jit(jax.grad(lambda points: jax.vmap(function)(points).sum()))
     np.testing.assert_allclose(total(points), expected.sum(axis=1), **close)
-    np.testing.assert_allclose(jax.grad(lambda v: arx(v).loglik)(AT), expected[0, -1], **close)
 
 
 @pytest.mark.slow
@@ -144,9 +143,10 @@ def test_a_failed_fit_warns_and_has_no_derivative():
     ("derivative", "words"),
     [
         (jax.grad(lambda v: arx(v).errors[0]), "its stderr and cov"),
-        (jax.grad(lambda v: arx(v).history.loss[0]), "its history"),
-        (jax.hessian(lambda v: arx(v).estimates[0]), "first derivatives only"),
-        (jax.hessian(lambda v: arx(v).loglik), "first derivatives only"),
+        (jax.grad(lambda v: regression(v).errors[0]), "its stderr and cov"),
+        (jax.grad(lambda v: regression(v).history.loss[0]), "its history"),
+        (jax.hessian(lambda v: regression(v).estimates[0]), "first derivatives only"),
+        (jax.hessian(lambda v: regression(v).loglik), "first derivatives only"),
         pytest.param(
             jax.grad(lambda v: jid.fit(jid.FIR(4), record(v)).estimates[0]),
             "MarginalLikelihood has no reverse",

@@ -58,16 +58,21 @@ def fit(
         method.check_data(model, records)
     key = None if key is None else require_key(key)
     traced, derivatives = is_traced((model, records, key)), derivatives_in_progress()
+    differentiated = [] if method._is_reversible else derivatives
     padded = padded_for(model, method, records, traced)
     with method.running(traced) as ready:
         search = partial(_estimate, ready, _mutable_settings(ready), model, padded, key)
-        result, sources = implicit.searched(search) if "reverse" in derivatives else (search(), [])
+        result, sources = (
+            implicit.searched(search) if "reverse" in differentiated else (search(), [])
+        )
 
     if not is_traced(result):
         _report(result, model, records)
-    if "reverse" in derivatives:
+    if "reverse" in differentiated:
         result = implicit.with_reverse_derivatives(result, sources, model, padded)
-    elif derivatives == ["forward"]:
+    elif "reverse" in derivatives:
+        result = implicit.in_closed_form(result)
+    elif differentiated == ["forward"]:
         result = implicit.with_forward_derivatives(result, model, padded)
     if isinstance(data, Records):
         return result

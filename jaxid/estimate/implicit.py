@@ -32,6 +32,10 @@ from jaxid.optimise.coordinates import Vector
 # A search that ended on a corner of the loss, or on the edge of a stable region, leaves more.
 _STATIONARY = 1e-2
 
+_NO_REVERSE = (
+    "A fit has no reverse derivative of its {}, only of its params, estimates, loglik and what "
+    "follows from them. Use jax.lax.stop_gradient on it, or finite differences."
+)
 _PUBLIC_NAMES = {"uncertainty": "stderr and cov", "_root": "stderr", "_findings": "stderr"}
 _WITHOUT_SEARCH = ("model", "dt", "checksum")
 
@@ -58,10 +62,7 @@ def with_reverse_derivatives(fit: Fit, sources: list[Array], given: Model, recor
     known: dict[str, Any] = {}
     if fit.method._optimality(fit.model, records) is not None:
         known = _implicit(fit, given, records)
-        refusal = (
-            "A fit has no reverse derivative of its {}, only of its params, estimates, loglik and "
-            "what follows from them. Use jax.lax.stop_gradient on it, or finite differences."
-        )
+        refusal = _NO_REVERSE
         if fit.model.redundancy:
             known.pop("estimates")
             refusal += f" The data do not fix the parameters of a {type(given).__name__}."
@@ -69,6 +70,15 @@ def with_reverse_derivatives(fit: Fit, sources: list[Array], given: Model, recor
         if name not in (*known, *_WITHOUT_SEARCH) and any(map(_is_real, jax.tree.leaves(value))):
             known[name] = _refusing(refusal.format(_PUBLIC_NAMES.get(name, name)), value, sources)
     return replaced(fit, **known)
+
+
+def in_closed_form(fit: Fit) -> Fit:
+    """A fit that JAX reverses as it stands, but for the loop that refines a poor covariance."""
+    if fit._root is None:
+        return fit
+    refusal = _NO_REVERSE.format(_PUBLIC_NAMES["uncertainty"])
+    uncertainty, root = _refusing(refusal, (fit.uncertainty, fit._root), [])
+    return replaced(fit, uncertainty=uncertainty, _root=root)
 
 
 def with_forward_derivatives(fit: Fit, given: Model, records: Records) -> Fit:

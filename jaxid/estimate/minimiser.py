@@ -118,6 +118,10 @@ class Minimiser(Search, Method):
         size = 0 if is_none(count) else model._state_size(records, self._simulates) or 0
         return without_transients(errors, records, size, count)
 
+    @property
+    def _is_reversible(self) -> bool:
+        return False
+
     def _optimality(self, model: Model, records: Records) -> Optimality | None:
         if habits(self.optimizer, model.space).decays:
             return None

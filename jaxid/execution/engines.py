@@ -31,10 +31,11 @@ _THREADS = min(os.cpu_count() or 1, 8)
 _GLANCE = 0.1  # seconds between updates of the display, while waiting
 
 # By JAX's version, the options of XLA that save a quarter to a third of an engine's compiling.
-_QUICKER: Any = {
-    (0, 10): {"xla_cpu_use_fusion_emitters": False},
-    (0, 12): {"xla_cpu_use_new_xtile_lowering": False, "xla_cpu_parallel_codegen_split_count": 1},
-}.get(jax.__version_info__[:2])
+_QUICKER: Any = None
+if jax.__version_info__ < (0, 11, 1):
+    _QUICKER = {"xla_cpu_use_fusion_emitters": False}
+elif jax.__version_info__ < (0, 13):
+    _QUICKER = {"xla_cpu_use_new_xtile_lowering": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 # What JAX reads while it traces and compiles.
 _SETTINGS = (

@@ -155,6 +155,11 @@ class Method(abc.ABC):
         """A simulation's errors, if the standard errors take them to be independent."""
         return None
 
+    @property
+    def _is_reversible(self) -> bool:
+        """Whether JAX differentiates its steps as they are written, as it does a user's own."""
+        return not type(self).estimate.__module__.startswith("jaxid.")
+
     def _optimality(self, model: Model, records: Records) -> Optimality | None:
         """For the derivatives of a fit, given its model. None if no smooth loss defines it."""
         return None

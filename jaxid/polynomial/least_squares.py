@@ -56,6 +56,10 @@ class LeastSquares(MaximumLikelihood):
     def __init__(self) -> None:
         MaximumLikelihood.__init__(self)
 
+    @property
+    def _is_reversible(self) -> bool:
+        return True
+
     def fitted(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         return self.estimate(model, records, key)  # it needs no start
 
