@@ -66,7 +66,7 @@ def fit(
             implicit.searched(search) if "reverse" in differentiated else (search(), [])
         )
 
-    if not is_traced(result):
+    if not is_traced(result if derivatives else result.status_code):
         _report(result, model, records)
     if "reverse" in differentiated:
         result = implicit.with_reverse_derivatives(result, sources, model, padded)

@@ -21,6 +21,7 @@ from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.data.records import Records
 from jaxid.estimate.result import Fit
+from jaxid.execution.operations import opened
 from jaxid.model.interface import Model, Optimality
 from jaxid.model.shaping import start_and_bounds
 from jaxid.numerics import lapack
@@ -44,7 +45,7 @@ def searched(search: Callable[[], Fit]) -> tuple[Fit, list[Array]]:
     """The fit without any derivative, and the traced numbers that it depends on."""
     closed, like = jax.make_jaxpr(search, return_shape=True)()
     constants = [lax.stop_gradient(x) if _may_move(x) else x for x in closed.consts]
-    leaves = jax.core.eval_jaxpr(getattr(closed, "jaxpr", closed), constants)
+    leaves = jax.core.eval_jaxpr(opened(closed), constants)
     fit = jax.tree.unflatten(jax.tree.structure(like), leaves)
     return fit, list(filter(_may_move, closed.consts))
 
@@ -108,7 +109,7 @@ def _tied(fitted: Model, given: Model) -> Model:
     originals = dict(jax.tree.leaves_with_path(given))
 
     def tie(path: Any, leaf: Any) -> Any:
-        original = originals.get(path)
+        original: Any = originals.get(path)
         if not _may_move(original) or jnp.shape(original) != jnp.shape(leaf):
             return leaf
         return jnp.where(leaf == original, original, leaf)
@@ -246,4 +247,4 @@ def _refusing(message: str, value: PyTree, sources: Sequence[Array]) -> PyTree:
     guard = jax.custom_vjp(lambda reals, sources: reals)
     guard.defvjp(lambda reals, _: ([x.value for x in reals], None), pulled_back, True)
     guarded = iter(guard(list(filter(_is_real, leaves)), list(sources)))
-    return structure.unflatten([next(guarded) if _is_real(x) else x for x in leaves])
+    return jax.tree.unflatten(structure, [next(guarded) if _is_real(x) else x for x in leaves])

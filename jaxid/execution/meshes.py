@@ -15,6 +15,7 @@ from jax.interpreters import ad, mlir
 from jax.sharding import PartitionSpec
 
 from jaxid.base.errors import InputError
+from jaxid.execution.operations import opened
 from jaxid.numerics.unstable import register_batching
 
 _CLOSES_OVER = (
@@ -70,7 +71,7 @@ def _on_each_device(function: Callable[..., Any], leaves: list[Any], axes: froze
         raise InputError(_CLOSES_OVER)
     own = set(map(id, leaves))
     constants = [x if id(x) in own else local(x) for x in closed.consts]
-    results = jax.core.eval_jaxpr(getattr(closed, "jaxpr", closed), constants)
+    results = jax.core.eval_jaxpr(opened(closed), constants)
     return jax.tree.unflatten(jax.tree.structure(like), [_retyped(x, axes) for x in results])
 
 

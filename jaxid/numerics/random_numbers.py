@@ -25,7 +25,7 @@ _LEAST_MASS = 1e-18  # ends the upper tail, where rounding could leave a remaind
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def threefry(key: PRNGKeyArray | UInt32[Array, " words"]) -> PRNGKeyArray:
+def threefry(key: PRNGKeyArray | UInt32[Array | np.ndarray, " words"]) -> PRNGKeyArray:
     """A key of JAX's default kind: this one, or one that is derived from all of its words.
 
     Other kinds have no Poisson draws, and some draw differently under `vmap`.
