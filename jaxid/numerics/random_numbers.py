@@ -6,7 +6,7 @@ memory; written out, it is one vectorised pass and several times faster.
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def threefry(key: PRNGKeyArray | UInt32[Array | np.ndarray, " words"]) -> PRNGKe
     """
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if typed and jax.random.key_impl(key) == THREEFRY:
-        return key
+        return cast(Array, key)
     if not typed and key.shape == (2,):
         return jax.random.wrap_key_data(jnp.asarray(key), impl=THREEFRY)
     words = jax.random.key_data(key) if typed else key

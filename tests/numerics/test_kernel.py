@@ -72,7 +72,7 @@ def test_the_likelihood_and_its_gradient_call_no_library(continuous):
     # One product, outside every loop, sums the series of all the intervals.
     products = re.findall(r"dot_general.*", text)
     assert bool(products) == continuous and all("22x" in p or "x22" in p for p in products)
-    assert (HINT in text) == jax.__version__.startswith("0.10.")
+    assert (HINT in text) == (jax.__version_info__ < (0, 12))
 
 
 def test_a_model_function_may_hold_anything():
