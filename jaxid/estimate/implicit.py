@@ -61,12 +61,14 @@ def with_reverse_derivatives(fit: Fit, sources: list[Array], given: Model, recor
         "of a known loss is 0. Use jid.MaximumLikelihood, or jax.lax.stop_gradient on its inputs."
     )
     known: dict[str, Any] = {}
-    if fit.method._optimality(fit.model, records) is not None:
-        known = _implicit(fit, given, records)
-        refusal = _NO_REVERSE
-        if fit.model.redundancy:
-            known.pop("estimates")
-            refusal += f" The data do not fix the parameters of a {type(given).__name__}."
+    optimality = fit.method._optimality(fit.model, records)
+    if optimality is not None and fit.model.redundancy:
+        refusal = (
+            f"The data do not fix the parameters of a {type(given).__name__}, so its fit has no "
+            "reverse derivative. Use a polynomial model or a grey box."
+        )
+    elif optimality is not None:
+        known, refusal = _implicit(fit, given, records), _NO_REVERSE
     for name, value in vars(fit).items():
         if name not in (*known, *_WITHOUT_SEARCH) and any(map(_is_real, jax.tree.leaves(value))):
             known[name] = _refusing(refusal.format(_PUBLIC_NAMES.get(name, name)), value, sources)
@@ -132,20 +134,14 @@ def _implicit(fit: Fit, given: Model, records: Records) -> dict[str, Any]:
     sound = _is_held_by_user(fit, given, lax.stop_gradient(bound))
     converged = sound & (fit.status_code == Status.CONVERGED)
     loss, arrays = closed_over(lambda free: [optimality.loss(placed(free))], x)
-    free = x
-    if not fit.model.redundancy:
-        free = _minimum(loss, optimality, x, held, converged, *arrays)
-    estimates = placed(free)
+    estimates = placed(_minimum(loss, optimality, x, held, converged, *arrays))
 
     if optimality.is_likelihood:  # which does not change with the estimates, at its maximum
         maximal = converged | (sound & (fit.status_code == Status.INSEPARABLE))
-        if not fit.model.redundancy:
-            maximal &= ~converged | _is_stationary(loss, optimality, fit, arrays)
+        maximal &= ~converged | _is_stationary(loss, optimality, fit, arrays)
         loglik = optimality.loglik(placed(x)) * jnp.where(maximal, 1, jnp.nan)
     else:
         loglik = optimality.loglik(estimates)
-    if fit.model.redundancy and not optimality.is_likelihood:
-        return {"estimates": estimates}
     model = optimality.fitted(estimates) if optimality.fitted else fit.model
     return {"estimates": estimates, "loglik": _moving_like(fit.loglik, loglik), "model": model}
 
