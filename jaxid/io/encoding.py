@@ -16,6 +16,8 @@ from jaxid.io.migration import upgraded
 from jaxid.model.interface import Method, Model
 from jaxid.model.params import Layout, ParameterSpace, leaf_name
 
+_USUAL_KEY = "threefry2x32"
+
 
 @storable
 class ForeignModel(Model):
@@ -71,7 +73,9 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
     if isinstance(value, Array | np.ndarray | np.generic):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return {"key": encode(jax.random.key_data(value), arrays)}  # type: ignore[arg-type]
+            key: Any = value
+            kind, data = str(jax.random.key_impl(key)), encode(jax.random.key_data(key), arrays)
+            return {"key": data} if kind == _USUAL_KEY else {"other key": [kind, data]}
         arrays.append(np.asarray(value))
         return {"array" if isinstance(value, Array) else "numpy": len(arrays) - 1}
     if isinstance(value, float) and not np.isfinite(value):
@@ -120,7 +124,9 @@ def decode(node: Any, arrays: Any, written: int) -> Any:
     if kind in ("array", "numpy"):
         return jnp.asarray(arrays[content]) if kind == "array" else arrays[content][()]
     if kind == "key":
-        return jax.random.wrap_key_data(decode(content, arrays, written))
+        kind, content = "other key", [_USUAL_KEY, content]
+    if kind == "other key":
+        return jax.random.wrap_key_data(decode(content[1], arrays, written), impl=content[0])
     if kind in ("float", "function"):
         return float(content) if kind == "float" else STORABLE[content]
     if kind in ("dict", "ordered"):

@@ -149,3 +149,11 @@ def test_a_random_key_comes_back_as_a_key(tmp_path):
     keys = jax.random.split(jax.random.key(3), 2)
     jid.save(jid.Study({"_key": keys}), tmp_path / "study")
     assert (jid.load(tmp_path / "study").results["_key"] == keys).all()
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_a_key_keeps_its_kind(kind):
+    key, arrays = jax.random.key(3, impl=kind), []
+    with jax.default_prng_impl("unsafe_rbg"):
+        again = decode(encode(key, arrays), arrays, FORMAT)
+    assert again.dtype == key.dtype and again == key
