@@ -16,11 +16,10 @@ _FAULTS = {
         "branches in Python on a value that JAX traces: use jnp.where in place of if, min or max"
     ),
     jax.errors.TracerArrayConversionError: (
-        "calls numpy or scipy on a value that JAX traces: write it with jax.numpy in place of numpy"
+        "calls numpy or scipy on a value that JAX traces: use jax.numpy in place of numpy"
     ),
     jax.errors.ConcretizationTypeError: (
-        "needs a plain number where JAX traces one: write it with jax.numpy in place of numpy, "
-        "math or float"
+        "needs a plain number where JAX traces one: use jax.numpy in place of numpy, math or float"
     ),
 }
 
