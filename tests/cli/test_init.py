@@ -4,9 +4,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy import integrate, optimize
 from typer.testing import CliRunner
 
+import jaxid as jid
 from jaxid.cli.config import load_config
 from jaxid.cli.main import app
 from jaxid.cli.outcome import choose_folder
@@ -49,6 +52,22 @@ def near(estimate, truth):
     return abs(estimate["value"] - truth) < 3 * estimate["stderr"]
 
 
+def agrees_with_scipy(result):
+    """Log-normal errors make the predators and their prey a least-squares fit of logarithms."""
+    data, names = jid.datasets.load("predator_prey"), ("growth", "eaten", "fed", "death")
+
+    def errors(p):
+        def drift(x, _):
+            return x * [p[0] - p[1] * x[1], p[2] * x[0] - p[3]]
+
+        path = integrate.odeint(drift, p[4:], np.asarray(data.t), rtol=1e-11, atol=1e-11)
+        return np.log(path / np.asarray(data.y)).ravel()
+
+    truth = [0.55, 0.028, 0.024, 0.8, 33, 6]
+    best = optimize.least_squares(errors, truth, "3-point", x_scale=truth).x[:4]
+    return [result["params"][name]["value"] for name in names] == pytest.approx(best, rel=1e-4)
+
+
 def unbiased(row):
     return abs(row["bias"]) < 4 * row["bias_error"]
 
@@ -72,9 +91,7 @@ EXPECTED = {
             "effects.CL.log(WT/70)": 0.75,
         }.items()
     ),
-    "predator_prey": lambda r: all(
-        near(r["params"][name], truth) for name, truth in {"growth": 0.55, "death": 0.8}.items()
-    ),
+    "predator_prey": agrees_with_scipy,
     "selection": lambda r: r["selection"]["lags"] == [[-1, 0, 3], [1, 2]],
     "particle_em": lambda r: all(
         near(r["params"][name], truth)
