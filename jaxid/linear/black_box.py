@@ -212,7 +212,9 @@ class StateSpace(LinearModel):
         start = subspace.estimate(found, self.order, ny, self.feedthrough)
         if not self.disturbance:
             start = start._replace(A=stabilised(start.A), R=jnp.diag(found.scale[:ny] ** 2))
-        return self.starting_at(self._params_of(start, _levels(found, 0 * start.R[0]), interval))
+        return self.starting_at(
+            self._params_of(start, self._levels(records, found, 0 * start.R[0]), interval)
+        )
 
     def _at_best_subspace(self, records: Records, simulation: bool) -> Self:
         assert self.order is not None and self.horizon is not None
@@ -226,11 +228,26 @@ class StateSpace(LinearModel):
         terms = candidates.Terms(self.feedthrough, self.offset)
         model, level, _ = candidates.best(models, terms, even, found, simulation and nu > 0)
         start = subspace.in_units(model, found.scale)
-        return self.starting_at(self._params_of(start, _levels(found, level), interval))
+        return self.starting_at(
+            self._params_of(start, self._levels(records, found, level), interval)
+        )
 
     def _stepping(self, records: Records) -> tuple[Records, Float[Array, ""] | None]:
         """The records as a subspace method takes them, and a continuous model's interval."""
         return subspace.on_even_times(records) if self.continuous else (records, None)
+
+    def _levels(
+        self, records: Records, found: subspace.Windows, level: Float[Array, " ny"]
+    ) -> Params:
+        """The parameters that say where the channels lie, for outputs at this scaled `level`."""
+        ny = len(level)
+        mean, rms = found.mean[ny:], found.scale[ny:]
+        if self.continuous:  # whose windows hold resampled inputs, which are smoother
+            squares = records.map(lambda r: r.real[:, None] * (r.data.u - mean[None]) ** 2)
+            rms = jnp.sqrt(total(squares, keep=1) / total(records.map(lambda r: r.length)))
+            rms = jnp.where(rms > 0, rms, 1)
+        offset = found.mean[:ny] + level * found.scale[:ny]
+        return {"offset": offset, "input_rms": rms, "input_mean": mean}
 
     def _params_of(self, estimate: Estimate, others: Params, interval: Array | None) -> Params:
         values = others | estimate._asdict() | {"L": jnp.linalg.cholesky(estimate.R)}
@@ -286,10 +303,3 @@ class StateSpace(LinearModel):
     @property
     def _is_large(self) -> bool:
         return len(self.space.names) > _MOST_PARAMETERS
-
-
-def _levels(found: subspace.Windows, level: Float[Array, " ny"]) -> Params:
-    """The parameters that say where the channels lie, for outputs at this scaled `level`."""
-    ny = len(level)
-    offset = found.mean[:ny] + level * found.scale[:ny]
-    return {"offset": offset, "input_rms": found.scale[ny:], "input_mean": found.mean[ny:]}
