@@ -18,6 +18,8 @@ ROOT = Path(__file__).parent.parent
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
+# Tracing makes many objects and little garbage: at the default, collecting is a tenth of the time.
+gc.set_threshold(100_000)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
