@@ -14,6 +14,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import jax
 import numpy as np
 from jobs import JOBS, PEERS
 from timing import versions
@@ -26,7 +27,7 @@ ROUNDS = 5
 LAUNCH = "from jaxid.cli.main import launch; launch()"
 WHOLE = "jaxid run insulin"
 COLUMNS = ["job", "peer", "times faster"]
-FIGURES = ("ms", "first s", "cached s", "edited s", "second ms", "MB")
+FIGURES = ("ms", "first s", "cached s", "edited s", "second ms", "MB", "cores")
 COLUMNS += [f"{side} {what}" for what in FIGURES for side in ("jaxid", "peer")]
 COLUMNS += ["agree"]
 
@@ -41,12 +42,16 @@ def caching_in(folder, contender="jaxid"):
 
 
 def environment(peer, folder, base):
-    python = folder / peer / "bin" / "python"
-    if not (folder / peer / "installed").exists():
-        print(f"Installing {peer}", file=sys.stderr)
-        subprocess.run([base, "-m", "venv", "--clear", folder / peer], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[peer]], check=True)
-        (folder / peer / "installed").touch()
+    """The peer's Python, installed again if its pins have changed."""
+    home, pins = folder / peer.module, [peer.requirement]
+    if peer.on_our_jax:
+        base, pins = sys.executable, [*pins, f"jax=={jax.__version__}"]
+    python, stamp = home / "bin" / "python", home / "installed"
+    if not stamp.exists() or stamp.read_text().split() != pins:
+        print("Installing", *pins, file=sys.stderr)
+        subprocess.run([base, "-m", "venv", "--clear", home], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *pins], check=True)
+        stamp.write_text(" ".join(pins))
     return python
 
 
@@ -82,7 +87,10 @@ def race(name, pythons):
         memory = [round(side["peak"] / 1e6) for side in (ours, theirs)]
         early = [side[when] for when in ("first", "cached", "edited") for side in (ours, theirs)]
         times = warm[1] / warm[0], *warm, *early, 1e3 * ours["second"], 1e3 * theirs["second"]
-        rows.append([name, peer, *times, *memory, "yes" if agree else "NO"])
+        cores = ours["cores"], theirs["cores"]
+        if not agree:
+            print(f"jaxid: {ours['answer']}\n{peer}: {theirs['answer']}", file=sys.stderr)
+        rows.append([name, peer, *times, *memory, *cores, "yes" if agree else "NO"])
     return rows
 
 
@@ -138,7 +146,9 @@ def main():
         if name == WHOLE:
             rows += whole_process()
             continue
-        peers = {x: environment(x, given.environments, given.python) for x in JOBS[name].peers}
+        peers = {
+            x: environment(PEERS[x], given.environments, given.python) for x in JOBS[name].peers
+        }
         rows += race(name, {"jaxid": sys.executable, **peers})
     if not rows:
         raise SystemExit(f"No job matches. They are: {'; '.join([*JOBS, WHOLE])}.")

@@ -61,14 +61,23 @@ def selection(sets):
     return {"y": _recursion([1], [1, -1.2, 0.35], drive + e), "u": np.stack([first, second], -1)}
 
 
-def nonlinear(particles, iterations=0):
+def nonlinear(particles):
     """The benchmark of Schön, Wills & Ninness (2011), with q = 1."""
     rng, y = np.random.default_rng(0), []
     x = 2**0.5 * rng.normal()
     for t in range(1, 101):
         y.append(0.05 * x**2 + 0.1**0.5 * rng.normal())
         x = 0.5 * x + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * t) + rng.normal()
-    return {"y": np.array(y), "particles": particles, "iterations": iterations}
+    return {"y": np.array(y), "particles": particles}
+
+
+def nonlinear_fit():
+    start = {"a": 0.4, "b": 20.0, "c": 6.4, "d": 0.06, "q": 4.0, "r": 0.3}
+    return nonlinear(100) | {"iterations": 40, "start": start}
+
+
+def over_the_truth(p):
+    return [p["a"] / 0.5, p["b"] / 25, p["c"] / 8, p["d"] / 0.05]
 
 
 def counts(fits):
@@ -88,11 +97,8 @@ def lotka_volterra(p, x):
     return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
 
 
-def predator_prey(starts, solver):
-    """41 rows of both species. The last two parameters are the first state.
-
-    `starts` is for jaxid, and `solver` for SciPy: RK45 is its default, and LSODA its fastest here.
-    """
+def predator_prey(starts):
+    """41 rows of both species. The last two parameters are the first state; `starts` is jaxid's."""
     truth, rows = np.array([0.55, 0.028, 0.8, 0.024, 33, 6]), []
     x, h = truth[4:], 0.005
     for _ in range(4001):
@@ -100,4 +106,4 @@ def predator_prey(starts, solver):
         x = x + h * np.array(lotka_volterra(truth, x + h / 2 * np.array(lotka_volterra(truth, x))))
     y = np.array(rows[::100]) + 3 * np.random.default_rng(0).normal(size=(41, 2))
     start = np.array([0.5, 0.03, 0.9, 0.03, 30, 5])
-    return {"y": y, "t": np.arange(41) / 2, "start": start, "starts": starts, "solver": solver}
+    return {"y": y, "t": np.arange(41) / 2, "start": start, "starts": starts}

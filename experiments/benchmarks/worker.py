@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jobs import JOBS
+from jobs import JOBS, PEERS, Peer
 
 BURST = 0.15
 
@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     units: int = 1  # how many of the job one run does
     edited: Callable[[], Any] | None = None  # a run with a function that it has not seen
     settling: int = 0  # runs before it is at its fastest
+    process: int | None = None  # where the work is done, if not here
 
 
 def timed(entry):
@@ -36,21 +37,30 @@ def timed(entry):
     return (time.perf_counter() - start) / entry.units, result
 
 
-def peak():
-    """This process's most memory in bytes. On Linux, getrusage would count its parent's too."""
+def peak(process):
+    """The most memory in bytes. On Linux, getrusage would count the parent's too."""
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    status = Path(f"/proc/{process or 'self'}/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def burst(entry):
+    """Warm times, and the mean number of cores that this process kept busy meanwhile."""
+    times, start = [], time.process_time()
+    while sum(times) * entry.units < BURST:
+        times.append(timed(entry)[0])
+    cores = (time.process_time() - start) / (sum(times) * entry.units)
+    return {"times": times, "cores": None if entry.process else cores, "peak": peak(entry.process)}
 
 
 def main(contender, name):
     warnings.simplefilter("ignore")
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some peers print as they work
-    job = JOBS[name]
-    entry = getattr(importlib.import_module(f"contenders.with_{contender}"), job.function)(
-        **job.problem()
-    )
+    job, peer = JOBS[name], PEERS.get(contender, Peer(contender, ""))
+    module = importlib.import_module(f"contenders.with_{peer.module}")
+    entry = getattr(module, job.function)(**job.problem(), **dict(peer.settings))
     first, result = timed(entry)
     reply = {"first": first * entry.units, "answer": np.ravel(entry.answer(result)).tolist()}
     print(json.dumps(reply), file=replies, flush=True)
@@ -61,10 +71,7 @@ def main(contender, name):
             early["edited"] = entry.edited and timed(Entry(entry.edited))[0]
             for _ in range(entry.settling):
                 entry.run()
-        times = [timed(entry)[0]]
-        while sum(times) * entry.units < BURST:
-            times.append(timed(entry)[0])
-        print(json.dumps({"times": times, "peak": peak(), **early}), file=replies, flush=True)
+        print(json.dumps(burst(entry) | early), file=replies, flush=True)
 
 
 if __name__ == "__main__":

@@ -6,14 +6,15 @@ from worker import Entry
 jax.config.update("jax_enable_x64", True)
 
 
-def polynomial(y, u, kind):
+def polynomial(y, u, kind, penalty=None):
     """L-BFGS alone, on scaled data. jax-sysid compiles its loss again for every fit."""
     scale = np.std(y)
 
     def fit():
         model = LinearModel(2, 1, 1)
-        model.loss(rho_x0=1e-8, rho_th=1e-8)
-        model.optimization(adam_epochs=0, lbfgs_epochs=1000, iprint=-1)
+        model.optimization(iprint=-1)
+        if penalty is not None:
+            model.loss(rho_x0=penalty, rho_th=penalty)
         model.fit(y[:, None] / scale, u[:, None])
         return model
 

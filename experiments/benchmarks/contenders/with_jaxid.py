@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import grey_box_matrices, lotka_volterra
+from problems import grey_box_matrices, lotka_volterra, over_the_truth
 from worker import Entry
 
 import jaxid as jid
@@ -56,7 +56,7 @@ def grey_box(y, start):
     return Entry(fitting(1), lambda fit: np.abs(fit.estimates), 1, fitting(2), LONG_LOOP)
 
 
-def ode(y, t, start, starts, solver):
+def ode(y, t, start, starts):
     model = jid.ODEModel(
         lambda p, x, u, t: lotka_volterra(p, x),
         lambda p, x, u, t: jid.Normal(x, var=p[6]),
@@ -106,20 +106,19 @@ def selection(y, u):
     return Entry(waiting(select, jnp.asarray(y), jnp.asarray(u)), answer, len(y))
 
 
-def _nonlinear(y):
-    return benchmark({"q": 1.0}), jid.Data(y, t=np.arange(1.0, len(y) + 1))
+def _nonlinear(y, params):
+    return benchmark(params), jid.Data(y, t=np.arange(1.0, len(y) + 1))
 
 
-def particle_em(y, particles, iterations):
-    """Whole iterations, M step included. The answer is the likelihood, as for the peer."""
-    model, data = _nonlinear(y)
+def particle_em(y, particles, iterations, start):
+    model, data = _nonlinear(y, start)
     method = jid.ParticleEM(particles, iterations, refine=False, stop=False)
-    run = waiting(jax.jit(lambda data: jid.fit(model, data, method, KEY).estimates), data)
-    return Entry(run, lambda _: model.loglik(model.params, data, KEY, 10_000), iterations)
+    run = waiting(jax.jit(lambda data: jid.fit(model, data, method, KEY).params), data)
+    return Entry(run, over_the_truth, iterations)
 
 
-def particle_filter(y, particles, iterations):
-    model, data = _nonlinear(y)
+def particle_filter(y, particles):
+    model, data = _nonlinear(y, {"q": 1.0})
     run = waiting(jid.particle_filter, model, model.params, data, KEY, particles)
     return Entry(run, lambda x: x.loglik, settling=LONG_LOOP)
 
@@ -130,9 +129,11 @@ def bootstrap(y, dose, exposure, fits):
         jid.Regression(lambda p, x: jnp.exp(jnp.polyval(p, x["dose"])), np.zeros(3), exposure="n"),
         data,
     )
-    return Entry(
-        lambda: jid.bootstrap(fit, data, fits, progress=False), lambda _: fit.estimates, fits
-    )
+
+    def spreads(study):
+        return study.to_frame()[list(fit.names)].std() / fit.errors
+
+    return Entry(lambda: jid.bootstrap(fit, data, fits, progress=False), spreads, fits)
 
 
 def spectra(x, y):

@@ -10,8 +10,8 @@ def spectra(x, y):
     return Entry(run, lambda found: abs(found[0][0]))
 
 
-def ode(y, t, start, starts, solver):
-    """With differences for the Jacobian."""
+def ode(y, t, start, starts, solver="RK45"):
+    """With differences for the Jacobian. RK45 is the default, and LSODA the fastest here."""
 
     def errors(p):
         found = integrate.solve_ivp(

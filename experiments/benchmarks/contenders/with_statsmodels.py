@@ -46,7 +46,7 @@ def bootstrap(y, dose, exposure, fits):
 
     best, rng = fit(y), np.random.default_rng(0)
     return Entry(
-        lambda: [fit(rng.poisson(best.mu), best.params) for _ in range(200)],
-        lambda _: best.params,
-        200,
+        lambda: [fit(rng.poisson(best.mu), best.params) for _ in range(1000)],
+        lambda found: np.std([x.params for x in found], axis=0, ddof=1) / best.bse,
+        1000,
     )
