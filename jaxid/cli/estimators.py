@@ -72,7 +72,10 @@ _METHOD_KEYS = {
     "maximum_likelihood": (*_SEARCH, "covariance"),
     "prediction_error": (*_SEARCH, "horizon", "criterion", "loss"),
     "recursive": ("forgetting", "initial_forgetting", "decay", "passes", "tolerance"),
-    "particle_em": ("particles", "iterations", "smoother", "refine", "stop", "averaging", "m_step"),
+    "particle_em": (
+        *("particles", "smoother", "resampling", "proposal"),
+        *("iterations", "stop", "tolerance", "averaging", "m_step", "refine"),
+    ),
     "scoring": ("criterion", "dispersion", "starts", "max_iterations", "tolerance"),
     "multiple_shooting": ("segments", "max_iterations", "tolerance"),
     "laplace": (*_SEARCH, "covariance", "nodes"),
@@ -183,6 +186,8 @@ class MethodSection(Section):
     particles: Count | None = None
     iterations: Count | None = None
     smoother: Literal["mcmc", "exact"] | None = None
+    resampling: Literal["systematic", "stratified", "multinomial"] | None = None
+    proposal: Located | None = None
     refine: bool | None = None
     stop: bool | None = None
     averaging: Index | None = None

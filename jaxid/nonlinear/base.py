@@ -25,6 +25,7 @@ from jaxid.model.params import ParameterSpace
 from jaxid.nonlinear import kalman
 from jaxid.nonlinear.filtering import Filter
 from jaxid.nonlinear.prediction import by_kalman
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.system import Functions, Row, System, Traits, lead_of, rows_of, traits
 from jaxid.numerics.information import (
     Residuals,
@@ -168,18 +169,31 @@ def kalman_loglik(
 
 
 def particle_logliks(
-    model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, particles: int
+    model: NonlinearBase,
+    params: PyTree,
+    records: Records,
+    key: PRNGKeyArray,
+    particles: int,
+    proposal: Proposal | None = None,
 ) -> list[Float[Array, " members"]]:
+    settings = Filter(particles, proposal=proposal)
+
     def of_record(system: System, rows: Row, key: PRNGKeyArray) -> Array:
-        return jnp.sum(Filter(particles).run(system, rows, key, lambda step: step.loglik))
+        return jnp.sum(settings.run(system, rows, key, lambda step: step.loglik))
 
     return model.map_systems(of_record, params, records, key)
 
 
 def particle_loglik(
-    model: NonlinearBase, params: PyTree, records: Records, key: PRNGKeyArray, particles: int
+    model: NonlinearBase,
+    params: PyTree,
+    records: Records,
+    key: PRNGKeyArray,
+    particles: int,
+    proposal: Proposal | None = None,
 ) -> Float[Array, ""]:
-    return jnp.sum(jnp.concatenate(particle_logliks(model, params, records, key, particles)))
+    terms = particle_logliks(model, params, records, key, particles, proposal)
+    return jnp.sum(jnp.concatenate(terms))
 
 
 def require_nonlinear(model: Model, user: str) -> NonlinearBase:

@@ -36,6 +36,8 @@ from jaxid.nonlinear.base import (
 )
 from jaxid.nonlinear.inflation import inflated_start
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
+from jaxid.nonlinear.proposal import require_proposal
+from jaxid.nonlinear.resampling import SCHEMES
 from jaxid.nonlinear.smoothing import SMOOTHERS, Smoothed, lacks_density
 from jaxid.numerics.random_numbers import threefry
 from jaxid.numerics.trees import choose
@@ -132,6 +134,11 @@ class ParticleEM(Iteration, Method):
         smoother: "mcmc", which is O(particles), or the paper's "exact", which is O(particles²).
         refine: Begin with more process noise, and finish by maximising the likelihood directly,
             each if particles confirm the gain.
+        resampling: In each E step: "systematic", "stratified" or the paper's "multinomial".
+        proposal: A function `(p, x, u, t, ahead)` that moves the particles, as for
+            `particle_filter`. The filters that start, refine and judge the fit use it too.
+        tolerance: End at the first iteration that raises Q by no more than this, as the paper does.
+            With 0, Q is not looked at.
         stop: End early, once no parameter drifts more than Monte Carlo noise explains.
         averaging: Further iterations whose steps shrink as 1/n, which averages the noise away.
         m_step: A closed form in place of the automatic M step. It takes the parameters and the
@@ -154,6 +161,10 @@ class ParticleEM(Iteration, Method):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
         limits.require_at_most("iterations", self.iterations + self.averaging, limits.ITERATIONS)
         require_choice("smoother", self.smoother, SMOOTHERS)
+        require_choice("resampling", self.resampling, SCHEMES)
+        require_proposal(self.proposal)
+        if not (isinstance(self.tolerance, int | float) and self.tolerance >= 0):
+            raise InputError(f"tolerance must be a number of at least 0, not {self.tolerance!r}.")
         require_flag("refine", self.refine)
         require_flag("stop", self.stop)
         if not (self.m_step is None or callable(self.m_step)):
@@ -184,7 +195,7 @@ class ParticleEM(Iteration, Method):
         settings = {"stop": self.stop, "averaging": self.averaging, "m_step": self.m_step}
         start = start_and_bounds(model)[0]
         if self.refine:
-            inflated = inflated_start(model, records, keys[0], self.particles)
+            inflated = inflated_start(model, records, keys[0], self.particles, self.proposal)
             start = jnp.where(stuck, start, inflated)
         run = self.run(
             model,
@@ -241,7 +252,9 @@ class ParticleEM(Iteration, Method):
         @engine
         @jax.jit
         def loglik(x: Vector, key: PRNGKeyArray) -> Array:
-            return particle_loglik(model, model.space.tree(x), records, key, particles)
+            return particle_loglik(
+                model, model.space.tree(x), records, key, particles, self.proposal
+            )
 
         def by_particles() -> _Estimate:
             return self._by_particles(model, run, loglik, keys[0])
@@ -251,7 +264,7 @@ class ParticleEM(Iteration, Method):
         # EM settles on one branch for good as the noise shrinks. Earlier iterates try others.
         shares = _EARLIER if len(x) <= surface.MOST_PARAMETERS else _EARLIER[:1]
         starts = run.path[(run.iterations * shares).astype(int)]
-        minima = linearised.candidates(model, records, starts, keys[2], particles)
+        minima = linearised.candidates(model, records, starts, keys[2], particles, self.proposal)
         scores = _judged(loglik, minima.x, keys[3])[0]
         scores = jnp.where(jnp.isfinite(minima.value), scores, -jnp.inf)
         found = jax.tree.map(lambda stacked: stacked[jnp.argmax(scores)], minima)
@@ -277,7 +290,10 @@ class ParticleEM(Iteration, Method):
             known = assess(run.information, jnp.zeros_like(x), nowhere)
             known = known._replace(covariance=known.covariance * jnp.nan)
             status = jnp.where(known.undetermined.any(), Status.INSEPARABLE, Status.CONVERGED)
-            status = jnp.where(run.stationary_checks > 0, status, Status.EM_UNFINISHED)
+            settled = run.stationary_checks > 0
+            if run.small_gain is not None:
+                settled |= run.small_gain
+            status = jnp.where(settled, status, Status.EM_UNFINISHED)
             (value,), (error,) = _judged(loglik, x[None], key)
             return _Estimate(x, known, status, nowhere, jnp.zeros(()), jnp.array(0), value, error)
 

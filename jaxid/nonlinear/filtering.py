@@ -1,4 +1,7 @@
-"""The bootstrap particle filter: Algorithm 2 of Schön, Wills & Ninness (2011), in log weights."""
+"""The particle filter, in log weights.
+
+Without a proposal it is the bootstrap filter: Algorithm 2 of Schön, Wills & Ninness (2011).
+"""
 
 import math
 from collections.abc import Callable
@@ -13,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.model.distributions import Normal, draw
 from jaxid.nonlinear import resampling
+from jaxid.nonlinear.proposal import Proposal, propose, require_proposal
 from jaxid.nonlinear.system import Row, System, traits
 from jaxid.numerics import random_numbers
 
@@ -67,6 +71,14 @@ def first_cloud(system: System, key: PRNGKeyArray, particles: int) -> Cloud:
     return jax.vmap(lambda key: draw(start, key))(jax.random.split(key, particles))
 
 
+class _Predicted(NamedTuple):
+    """The particles of a row before its measurement. Log weights are relative to 1 / particles."""
+
+    x: Cloud
+    log_prior: Float[Array, " #particles"]  # the weights that were not resampled away
+    log_ratio: Float[Array, " particles"] | None  # of the transition's density to a proposal's
+
+
 @dataclass(frozen=True)
 class Filter:
     """The settings of a particle filter. `jid.particle_filter` describes them."""
@@ -74,10 +86,12 @@ class Filter:
     particles: int
     resampling: str = "systematic"
     threshold: float = 1.0
+    proposal: Proposal | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", require_count("particles", self.particles, 2))
         require_choice("resampling", self.resampling, resampling.SCHEMES)
+        require_proposal(self.proposal)
         if not (isinstance(self.threshold, int | float) and 0 <= self.threshold <= 1):
             raise InputError(
                 f"threshold is a share of the particles, from 0 to 1, not {self.threshold!r}."
@@ -90,7 +104,8 @@ class Filter:
         count, known = self.particles, traits(system, rows)
         first_key, noise_key, uniform_key = jax.random.split(key, 3)
         length, normal = len(rows.t), known.normal_transition
-        ahead = normal and length * count * known.nx <= _DRAWN_AHEAD
+        bootstrap = self.proposal is None
+        ahead = bootstrap and normal and length * count * known.nx <= _DRAWN_AHEAD
         if ahead:
             draws = random_numbers.normal(noise_key, (length, count, known.nx))
         else:
@@ -101,11 +116,18 @@ class Filter:
         else:
             chances = jax.random.split(uniform_key, length)
 
-        def step(state: tuple[Cloud, Array], given: Any) -> Any:
-            (x, log_prior), (row, drawn, chance) = state, given
+        def move(x: Cloud, row: Row, following: Row, drawn: Array) -> tuple[Cloud, Array | None]:
+            if self.proposal is not None:
+                return propose(self.proposal, system, x, row, following, drawn)
             drawn = drawn if ahead else noise_for(normal, drawn, count, known.nx)
+            return advance(system, x, row, drawn), None
+
+        def step(state: _Predicted, given: Any) -> Any:
+            (x, log_prior, log_ratio), (row, following, drawn, chance) = state, given
             uniform = chance if one else jax.random.uniform(chance, (count,))
             log_weights = jax.vmap(system.log_observation, (0, None))(x, row)
+            if log_ratio is not None:
+                log_weights += log_ratio
             usable = (log_weights < jnp.inf) & jnp.all(jnp.isfinite(x), axis=1)
             log_weights = jnp.where(usable, log_weights + log_prior, -jnp.inf)
             # After an impossible reading the filter goes on as if it were missing.
@@ -121,15 +143,17 @@ class Filter:
                 ancestors = jnp.where(due, ancestors, jnp.arange(count, dtype=jnp.int32))
                 log_next = jnp.where(due, 0, log_weights - jnp.log(total / count))
             loglik = jnp.where(row.observed.any(), top + jnp.log(total / count), 0)
-            prior = jnp.broadcast_to(jnp.exp(log_prior) / count, (count,))
+            prior = jnp.exp(log_prior if log_ratio is None else log_prior + log_ratio)
+            prior = jnp.broadcast_to(prior / count, (count,))
             found = Step(x, prior, weights / total, ancestors, loglik, ess * (top > -jnp.inf))
-            moved = advance(system, x.at[ancestors].get(mode="clip"), row, drawn)
-            return (moved, log_next), keep(found)
+            moved, log_ratio = move(x.at[ancestors].get(mode="clip"), row, following, drawn)
+            return _Predicted(moved, log_next, log_ratio), keep(found)
 
-        # The log weights are relative to 1 / particles.
         log_prior = jnp.zeros(count if self.threshold < 1 else ())
-        start = first_cloud(system, first_key, count), log_prior
-        return lax.scan(step, start, (rows, draws, chances))[1]
+        log_ratio = None if bootstrap else jnp.zeros(count)
+        start = _Predicted(first_cloud(system, first_key, count), log_prior, log_ratio)
+        following = None if bootstrap else jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), rows)
+        return lax.scan(step, start, (rows, following, draws, chances))[1]
 
 
 def moments(x: Float[Array, "*rows particles n"], weights: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jaxid.data.records import Records
 from jaxid.model.distributions import draw, has_moments, noise_size
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear.base import NonlinearBase, particle_loglik
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.system import rows_of
 from jaxid.optimise.coordinates import Vector
 
@@ -24,7 +25,11 @@ _INFLATIONS = np.log(10.0) * np.arange(10)
 
 
 def inflated_start(
-    model: NonlinearBase, records: Records, key: PRNGKeyArray, particles: int
+    model: NonlinearBase,
+    records: Records,
+    key: PRNGKeyArray,
+    particles: int,
+    proposal: Proposal | None = None,
 ) -> Vector:
     """The model's start, with at least a tenth of the likeliest process noise."""
     starts = _with_more_noise(model, records, key)
@@ -32,7 +37,7 @@ def inflated_start(
         return starts[0]
 
     def loglik(x: Vector) -> Float[Array, ""]:
-        return particle_loglik(model, model.space.tree(x), records, key, particles)
+        return particle_loglik(model, model.space.tree(x), records, key, particles, proposal)
 
     logliks = jnp.nan_to_num(lax.map(loglik, starts), nan=-jnp.inf)
     # The likeliest noise also covers the errors of the other values, and would forget those.

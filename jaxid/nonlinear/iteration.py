@@ -1,7 +1,7 @@
 """Algorithm 4 of Schön, Wills & Ninness (2011)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxid.execution.marks import engine
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear.base import NonlinearBase
 from jaxid.nonlinear.expectation import complete_information, expected_loglik
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.smoothing import Smoothed, smooth
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.damped import Damping, improve
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     information: Float[Array, "k k"]  # of the complete data, at the last E step
     end: Int[Array, ""]  # of the plain iterations, after which the averaged ones follow
     stationary_checks: Int[Array, ""]  # successive looks that found no drift
+    small_gain: Bool[Array, ""] | None = None  # whether Q has gained no more than a tolerance
 
 
 def expectation(
@@ -62,6 +64,12 @@ def drifting(path: Float[Array, "limit k"], iterations: Array) -> Bool[Array, ""
     return jnp.any(jnp.sum(steps, axis=0) ** 2 > jnp.sum(steps**2, axis=0))
 
 
+def _ended_if(small_gain: Bool[Array, ""], run: Run) -> Run:
+    """Step 4: the iteration under way is the last plain one if Q(θₖ₊₁, θₖ) − Q(θₖ, θₖ) ≤ ε."""
+    end = jnp.where(small_gain, jnp.minimum(run.end, run.iterations + 1), run.end)
+    return run._replace(end=end, small_gain=small_gain | run.small_gain)
+
+
 @dataclass(frozen=True)
 class Iteration:
     """The settings of the loop. `ParticleEM` describes them."""
@@ -69,6 +77,10 @@ class Iteration:
     particles: int = 100
     iterations: int = 1000
     smoother: str = "mcmc"
+    _: KW_ONLY
+    resampling: str = "systematic"
+    proposal: Proposal | None = None
+    tolerance: float = 0.0
 
     def run(
         self,
@@ -86,11 +98,12 @@ class Iteration:
         """Iterate from `start`, or else the model's own; not at all unless that is `usable`."""
         (own, bounds), space = start_and_bounds(model), model.space
         start = own if start is None else start
+        settings = self.particles, self.smoother, self.resampling, self.proposal
 
         def iterate(run: Run) -> Run:
             free, number = run.path[run.iterations], run.iterations + 1
             smoothed, starts, loglik = expectation(
-                model, free, records, jax.random.fold_in(key, number), self.particles, self.smoother
+                model, free, records, jax.random.fold_in(key, number), *settings
             )
             information = complete_information(model.system_at, free, smoothed, starts)
 
@@ -103,10 +116,22 @@ class Iteration:
                 arrays = space.layout.arrays(m_step(space.tree(free), smoothed))
                 new = space.free(jnp.concatenate([jnp.ravel(array) for array in arrays]))
                 new, damping = jnp.clip(new, *bounds), run.damping
+            if self.tolerance > 0:
+                gain = jnp.where(jnp.isfinite(loglik), loss(free) - loss(new), jnp.nan)
+                run = _ended_if(jnp.isfinite(gain) & (gain <= self.tolerance), run)
             new = free + (new - free) / jnp.maximum(number - run.end, 1)
             new = jnp.where(jnp.isfinite(loglik) & jnp.all(jnp.isfinite(new)), new, free)
             path, losses = run.path.at[number].set(new), run.losses.at[run.iterations].set(-loglik)
-            return Run(number, path, losses, damping, information, run.end, run.stationary_checks)
+            return Run(
+                number,
+                path,
+                losses,
+                damping,
+                information,
+                run.end,
+                run.stationary_checks,
+                run.small_gain,
+            )
 
         def unfinished(run: Run) -> Array:
             return usable & (run.iterations < run.end + averaging)
@@ -127,4 +152,6 @@ class Iteration:
         path, losses = jnp.tile(start[None], (limit, 1)), jnp.full(limit, jnp.inf)
         zero, blank = jnp.array(0), jnp.zeros((len(start),) * 2)
         damping, end = Damping.start(start), jnp.array(self.iterations)
-        return lax.while_loop(unfinished, block, Run(zero, path, losses, damping, blank, end, zero))
+        small_gain = jnp.array(False) if self.tolerance > 0 else None
+        first = Run(zero, path, losses, damping, blank, end, zero, small_gain)
+        return lax.while_loop(unfinished, block, first)

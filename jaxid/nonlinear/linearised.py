@@ -17,6 +17,7 @@ from jaxid.data.records import Records
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import kalman
 from jaxid.nonlinear.base import NonlinearBase
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.smoothing import smooth
 from jaxid.nonlinear.system import Row, System
 from jaxid.numerics.information import Residuals, gaussian_sensitivity, minus_loglik
@@ -92,6 +93,7 @@ def candidates(
     starts: Float[Array, "starts k"],
     key: PRNGKeyArray,
     particles: int,
+    proposal: Proposal | None = None,
 ) -> Minimum:
     """A maximum from each start, along a path that is drawn from the smoother there.
 
@@ -99,7 +101,9 @@ def candidates(
     """
 
     def draw(system: System, rows: Row, key: PRNGKeyArray) -> kalman.Path:
-        return smooth(system, rows, key, particles, "mcmc")[0].x[:, particles // 2]
+        return smooth(system, rows, key, particles, "mcmc", proposal=proposal)[0].x[
+            :, particles // 2
+        ]
 
     def from_start(given: tuple[Vector, PRNGKeyArray]) -> Minimum:
         x, key = given

@@ -19,6 +19,7 @@ from jaxid.data.records import DataLike, Records, as_records
 from jaxid.estimate.fitting import require_key
 from jaxid.nonlinear.base import NonlinearBase, require_nonlinear, require_particles
 from jaxid.nonlinear.filtering import COLLAPSED, Filter, Step, moments
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.smoothing import SMOOTHERS, lacks_density, smooth
 from jaxid.nonlinear.system import Row, System
 
@@ -57,7 +58,8 @@ class FilteredParticles(eqx.Module):
         if (ess == 0).any():
             return (
                 f"No particle can explain row {np.argmax(ess == 0)} (from 0), so the "
-                "log-likelihood is -inf. Check that reading, and that the model is valid there."
+                "log-likelihood is -inf. Check that reading, and that the model is valid there. "
+                "Any proposal must be valid too, with noise wherever the transition has it."
             )
         rows = np.flatnonzero(ess < COLLAPSED)
         if not len(rows):
@@ -94,6 +96,8 @@ def particle_filter(
     particles: int = 1000,
     resampling: str = "systematic",
     threshold: float = 1.0,
+    *,
+    proposal: Proposal | None = None,
 ) -> FilteredParticles: ...
 @overload
 def particle_filter(
@@ -104,6 +108,8 @@ def particle_filter(
     particles: int = 1000,
     resampling: str = "systematic",
     threshold: float = 1.0,
+    *,
+    proposal: Proposal | None = None,
 ) -> list[FilteredParticles]: ...
 def particle_filter(
     model: NonlinearBase,
@@ -113,8 +119,10 @@ def particle_filter(
     particles: int = 1000,
     resampling: str = "systematic",
     threshold: float = 1.0,
+    *,
+    proposal: Proposal | None = None,
 ) -> FilteredParticles | list[FilteredParticles]:
-    """The bootstrap filter's `FilteredParticles`, or a list of them. It warns of a collapse.
+    """A particle filter's `FilteredParticles`, or a list of them. It warns of a collapse.
 
     Args:
         model: A nonlinear model.
@@ -124,10 +132,14 @@ def particle_filter(
         particles: Their number.
         resampling: "systematic", "stratified" or "multinomial".
         threshold: Resample when the effective share of particles is below this. 1 is always.
+        proposal: A function `(p, x, u, t, ahead)` that gives the distribution to draw the next
+            state from, in place of the transition. `ahead` has the next row's `y`, `u`, `t` and
+            `variance` (`sigma²`), and the transition's distribution as `prior`.
     """
     model, records = require_nonlinear(model, "particle_filter"), as_records(data)
     model.check_data(records)
-    settings = Filter(require_particles(particles, records, stored=0), resampling, threshold)
+    count = require_particles(particles, records, stored=0)
+    settings = Filter(count, resampling, threshold, proposal)
     stacks = model.compiled(_filtered, params, records, require_key(key), settings=settings)
     found = records.unstack(stacks, data)
     if not is_traced(found):
@@ -146,6 +158,9 @@ def particle_smoother(
     key: PRNGKeyArray,
     particles: int = 1000,
     smoother: str = "mcmc",
+    *,
+    resampling: str = "systematic",
+    proposal: Proposal | None = None,
 ) -> SmoothedParticles: ...
 @overload
 def particle_smoother(
@@ -155,6 +170,9 @@ def particle_smoother(
     key: PRNGKeyArray,
     particles: int = 1000,
     smoother: str = "mcmc",
+    *,
+    resampling: str = "systematic",
+    proposal: Proposal | None = None,
 ) -> list[SmoothedParticles]: ...
 def particle_smoother(
     model: NonlinearBase,
@@ -163,6 +181,9 @@ def particle_smoother(
     key: PRNGKeyArray,
     particles: int = 1000,
     smoother: str = "mcmc",
+    *,
+    resampling: str = "systematic",
+    proposal: Proposal | None = None,
 ) -> SmoothedParticles | list[SmoothedParticles]:
     """`SmoothedParticles`, or a list of them.
 
@@ -173,7 +194,7 @@ def particle_smoother(
     model.check_data(records)
     require_choice("smoother", smoother, SMOOTHERS)
     count = require_particles(particles, records, stored=8, pairs=smoother == "exact")
-    options = {"particles": count, "smoother": smoother}
+    options = {"forward": Filter(count, resampling, proposal=proposal), "smoother": smoother}
     stacks = model.compiled(_smoothed, params, records, require_key(key), **options)
     found, noiseless, impossible = zip(*stacks, strict=True)
     if not is_traced(stacks):
@@ -198,11 +219,13 @@ def _smoothed(
     params: PyTree,
     records: Records,
     key: PRNGKeyArray,
-    particles: int,
+    forward: Filter,
     smoother: str,
 ) -> list[Any]:
+    settings = forward.particles, smoother, forward.resampling, forward.proposal
+
     def of_record(system: System, rows: Row, key: PRNGKeyArray) -> Any:
-        smoothed, loglik = smooth(system, rows, key, particles, smoother)
+        smoothed, loglik = smooth(system, rows, key, *settings)
         found = SmoothedParticles(*moments(smoothed.x, smoothed.weights), *smoothed[1:3])
         noiseless, impossible = lacks_density(system, rows, key), ~jnp.isfinite(loglik)
         found = jax.tree.map(lambda x: jnp.where(noiseless | impossible, jnp.nan, x), found)

@@ -17,6 +17,7 @@ from jaxid.nonlinear.filtering import (
     flushed_exp,
     noise_for,
 )
+from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.system import Row, System, traits
 from jaxid.numerics import random_numbers
 from jaxid.numerics.small import outer
@@ -47,11 +48,18 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    system: System, rows: Row, key: PRNGKeyArray, particles: int, smoother: str
+    system: System,
+    rows: Row,
+    key: PRNGKeyArray,
+    particles: int,
+    smoother: str,
+    resampling: str = "systematic",
+    proposal: Proposal | None = None,
 ) -> tuple[Smoothed, Float[Array, ""]]:
     """The smoothed particles of one record, and the filter's log-likelihood."""
     forward_key, backward_key = jax.random.split(key)
-    steps = Filter(particles).run(system, rows, forward_key, lambda step: step)
+    forward = Filter(particles, resampling, proposal=proposal)
+    steps = forward.run(system, rows, forward_key, lambda step: step)
     if smoother == "exact":
         return _reweight(system, rows, steps), jnp.sum(steps.loglik)
     return _sample_backward(system, rows, steps, backward_key), jnp.sum(steps.loglik)

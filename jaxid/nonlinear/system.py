@@ -201,8 +201,8 @@ def traits(system: System, rows: Row) -> Traits:
         if x.ndim != 1:
             raise InputError(f"initial gives a state of shape {x.shape}; it must be a vector.")
         step, reading = system.transition(x, row), system.observation(x, row)
-        _require_size("transition", draw(step, key), len(x), "state", "initial gives")
-        _require_size("observation", draw(reading, key), len(row.y), "output", "the data have")
+        require_size("transition", draw(step, key), len(x), "state", "initial gives")
+        require_size("observation", draw(reading, key), len(row.y), "output", "the data have")
         gaussian = all(isinstance(d, Normal) for d in (start, step, reading))
         additive = gaussian and not _varies(lambda x: system.observation(x, row).spread, x)  # type: ignore[attr-defined]
         moments = all(map(has_moments, (start, step, reading)))
@@ -224,7 +224,7 @@ def _varies(function: Callable[[Value], Array], x: Value) -> bool:
     return False
 
 
-def _require_size(name: str, sample: Array, size: int, noun: str, source: str) -> None:
+def require_size(name: str, sample: Array, size: int, noun: str, source: str) -> None:
     if sample.shape != (size,):
         raise InputError(
             f"{name} describes values of shape {sample.shape}, but {source} {plural(size, noun)}."

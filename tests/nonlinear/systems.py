@@ -35,6 +35,13 @@ def observation(p, x, u, t):
     return jid.Normal(C @ x, cov=R)
 
 
+def optimal(p, x, u, t, ahead):
+    """The proposal p(x⁺ | x, y⁺). It is NaN if one output is missing."""
+    A, B, Q = dynamics(p)
+    mean, gain = A @ x + B @ u, Q @ C.T @ jnp.linalg.inv(C @ Q @ C.T + R)
+    return jid.Normal(mean + gain @ (ahead.y - C @ mean), cov=Q - gain @ C @ Q)
+
+
 class Disguised:
     """A normal distribution that jaxid cannot recognise as one."""
 

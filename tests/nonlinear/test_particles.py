@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxid as jid
-from tests.nonlinear.systems import Disguised, disguised, linear, nonlinear, record
+from tests.nonlinear.systems import Disguised, disguised, linear, nonlinear, optimal, record
 
 DATA, P, KEY = record(), linear.params, jax.random.key(0)
 
@@ -21,6 +21,7 @@ def repeated(function, count):
         (nonlinear, {}),
         (nonlinear, {"resampling": "stratified", "threshold": 0.3}),
         (disguised, {"resampling": "multinomial"}),
+        (nonlinear, {"proposal": lambda *given: Disguised(optimal(*given)), "threshold": 0.3}),
     ],
 )
 @pytest.mark.slow
@@ -51,6 +52,54 @@ def test_states_converge_to_kalmans_at_the_monte_carlo_rate(kind):
     few, many = squared_errors(100), squared_errors(400)
     error = np.hypot(stats.sem(few) / few.mean(), stats.sem(many) / many.mean())
     assert abs(np.log(few.mean() / many.mean() / 4)) < 4 * error < np.log(3)
+
+
+def filtered_by(proposal):
+    return jid.particle_filter(nonlinear, P, DATA, KEY, proposal=proposal)
+
+
+def test_the_optimal_proposal_is_exact_when_states_forget_the_past():
+    """Each weight is then p(y), whatever the particle. Inputs, times and sigma differ by row."""
+    model = jid.NonlinearModel(
+        lambda p: jid.Normal(0.0, var=1.0),
+        lambda p, x, u, t, dt: jid.Normal(p * u, var=dt),
+        lambda p, x, u, t: jid.Normal(2 * x - u + t, var=0.01),
+        0.7,
+    )
+
+    def proposal(p, x, u, t, ahead):
+        prior, noise = ahead.prior, 0.01 + ahead.variance
+        var = 1 / (1 / prior.var + 4 / noise)
+        reading = ahead.y + ahead.u - ahead.t
+        return jid.Normal(var * (prior.mean / prior.var + 2 * reading / noise), var=var)
+
+    rng, records, exact = np.random.default_rng(0), [], []
+    for rows in (19, 20):
+        y, u = rng.normal(size=(2, rows))
+        t, sigma = np.cumsum(rng.uniform(0.1, 1, rows)), rng.uniform(0.1, 0.3, rows)
+        y[[0, 6]] = np.nan
+        records.append(jid.Data(y, u, t=t, sigma=sigma))
+        spread = np.sqrt(4 * np.diff(t) + 0.01 + sigma[1:] ** 2)
+        exact.append(stats.norm.logpdf(y[1:], 1.4 * u[:-1] - u[1:] + t[1:], spread))
+    found = jid.particle_filter(model, 0.7, records, KEY, 5, proposal=proposal)
+    for one, terms in zip(found, exact, strict=True):
+        np.testing.assert_allclose(one.row_loglik[1:], np.nan_to_num(terms), rtol=1e-9)
+        np.testing.assert_allclose(one.ess, 5)
+
+
+def test_a_proposal_without_noise_is_not_taken_for_a_density():
+    with pytest.warns(jid.FitWarning, match="explain row 3 .* noise wherever the transition"):
+        found = filtered_by(lambda p, x, u, t, ahead: jid.Normal(x, var=np.array([1.0, 0])))
+    assert found.loglik == -np.inf
+
+
+@pytest.mark.slow
+def test_the_smoother_with_a_proposal_is_kalmans():
+    options = {"resampling": "multinomial", "proposal": optimal}
+    found = repeated(lambda key: jid.particle_smoother(nonlinear, P, DATA, key, **options), 30)
+    exact = linear.smooth(P, DATA)
+    for draws, value in [(found.mean, exact.mean), (found.var, exact.var)]:
+        assert (np.abs(draws.mean(0) - value) < stats.t(29).isf(1e-5) * stats.sem(draws)).all()
 
 
 def walk(observation, var=1.0):
@@ -124,6 +173,12 @@ def test_predictions_by_particles_and_by_the_extended_filter():
             lambda: walk(lambda p, x, u, t: jid.Poisson(x)).loglik(0.5, jid.Data([1, 2.5]), KEY),
             "row 1",
         ),
+        (lambda: jid.ParticleEM(resampling="multinominal"), "Did you mean 'multinomial'"),
+        (lambda: jid.ParticleEM(tolerance=-1), "at least 0"),
+        (lambda: jid.ParticleEM(proposal="optimal"), r"function of \(p, x, u, t, ahead\)"),
+        (lambda: filtered_by(lambda p, x, u, t: x), r"function of \(p, x, u, t, ahead\)"),
+        (lambda: filtered_by(lambda p, x, u, t, ahead: x), "proposal must return a distribution"),
+        (lambda: filtered_by(lambda *_: jid.Normal(0.0, var=1.0)), "initial gives 2 states"),
         (lambda: jid.ParticleEM(particles=2.5), "whole number"),
         (lambda: jid.ParticleEM(smoother="exakt"), "Did you mean 'exact'"),
         (
