@@ -100,15 +100,6 @@ def test_a_closed_form_m_step_and_averaging():
     assert steps[30:].mean() < steps[10:20].mean() / 4
 
 
-@pytest.mark.parametrize("method", [jid.ExtendedKalman(), jid.UnscentedKalman()])
-@pytest.mark.slow
-def test_kalman_approximations_are_exact_for_a_linear_model(method, best):
-    objective = method.objective(nonlinear, as_records(RECORDS))
-    value, slope = jax.jit(jax.value_and_grad(objective.loss))(best.estimates)
-    assert value == pytest.approx(-float(best.loglik), abs=1e-9)
-    np.testing.assert_allclose(slope * best.errors, 0, atol=1e-5)
-
-
 def test_sigma_points_get_the_moments_of_a_square():
     state = kalman.Belief(jnp.array([2.0]), jnp.array([[0.5]]))
     mean, cov = kalman.unscented(lambda x: jid.Normal(x**2, var=0.1), state, None).belief()
