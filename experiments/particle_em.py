@@ -21,14 +21,20 @@ linear_by_particles = jid.NonlinearModel(
 )
 
 
+def as_in_the_paper(particles, iterations, smoother="exact"):
+    """Algorithm 4 alone, for a fixed number of iterations."""
+    return jid.ParticleEM(
+        particles, iterations, smoother, refine=False, stop=False, resampling="multinomial"
+    )
+
+
 def linear_trial(key, particles=(10, 500), smoother="exact"):
     """Fig. 1: the log-likelihood after 100 iterations of exact EM and of particle EM."""
     data_key, key = jax.random.split(key)
     data = linear.sample(linear.params, BLANK, data_key)
     found = {"exact": jid.fit(linear, data, jid.ExactEM(100)).loglik}
     for count in particles:
-        method = jid.ParticleEM(count, 100, smoother, refine=False, stop=False)
-        fit = jid.fit(linear_by_particles, data, method, key)
+        fit = jid.fit(linear_by_particles, data, as_in_the_paper(count, 100, smoother), key)
         found[f"{count} particles"] = linear.loglik(fit.params, data)
         found[f"loss with {count}"] = found["exact"] - found[f"{count} particles"]
     return found
@@ -70,14 +76,12 @@ def random_fit(key, method, q=1.0, free=tuple(TRUTH)):
 
 def table_trial(key, paper=False, q=1.0):
     """Table 1. A trial that was captured, with a, b, c or d more than 10% out, gives NaN."""
-    method = jid.ParticleEM(smoother="exact", refine=False, stop=False) if paper else None
-    found = random_fit(key, method, q).params
+    found = random_fit(key, as_in_the_paper(100, 1000) if paper else None, q).params
     near = jnp.array([jnp.abs(found[name] / TRUTH[name] - 1) <= 0.1 for name in "abcd"]).all()
     return {name: jnp.where(near, value, jnp.nan) for name, value in found.items()}
 
 
 def path_trial(key):
     """Fig. 3: only b and q are estimated, with 50 particles, from q = 0.001."""
-    method = jid.ParticleEM(50, 100, "exact", refine=False, stop=False)
-    path = random_fit(key, method, q=0.001, free=("b", "q")).history.path
+    path = random_fit(key, as_in_the_paper(50, 100), q=0.001, free=("b", "q")).history.path
     return {"b": path[-1, 0], "q": path[-1, 1], "_path": path}

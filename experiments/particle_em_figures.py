@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from particle_em import BLANK, TRUTH, benchmark
+from particle_em import BLANK, TRUTH, as_in_the_paper, benchmark
 
 import jaxid as jid
 from jaxid.data.records import as_records
@@ -42,7 +42,8 @@ def _slices(model, records, path, loglik):
 
     @jax.jit
     def expected(free):
-        smoothed, starts, _ = expectation(model, free, records, jax.random.key(2), 50, "exact")
+        settings = 50, "exact", "multinomial"
+        smoothed, starts, _ = expectation(model, free, records, jax.random.key(2), *settings)
         systems = lambda b: (model.system_at(free.at[0].set(b)), model.system_at(free))  # noqa: E731
         return jax.vmap(lambda b: expected_loglik(systems(b)[0], smoothed, starts, systems(b)[1]))(
             b
@@ -72,7 +73,7 @@ def _surface(path, loglik):
 def nonlinear(study):
     model = benchmark({"b": 40.0, "q": 0.001}, ("b", "q"))
     data = model.sample(TRUTH, BLANK, jax.random.key(0))
-    method = jid.ParticleEM(50, 100, "exact", refine=False, stop=False)
+    method = as_in_the_paper(50, 100)
     path = jax.jit(lambda key: jid.fit(model, data, method, key).history.path)(jax.random.key(1))
 
     def loglik(b, q):

@@ -139,6 +139,8 @@ def build_method(section: MethodSection, model: Model) -> Method:
         given["criterion"] = build_function(given.pop("loss"))
     if section.m_step is not None:
         given["m_step"] = build_function(section.m_step)
+    if section.proposal is not None:
+        given["proposal"] = build_function(section.proposal)
     if kind == "maximum_likelihood":
         given.setdefault("covariance", getattr(default, "covariance", "information"))
         if type(default) is METHODS[kind]:

@@ -47,5 +47,6 @@ def test_only_a_dispersion_keeps_the_coverage(result):
 @pytest.mark.slow
 def test_the_paths_of_em_and_their_figures(result, tmp_path):
     b = result("particle_em_paths")["points"][0]["summary"]["b"]
-    assert b["used"] == 4 and b["mean"] == pytest.approx(25, rel=0.1)  # the paper's test
+    # Table 1's spread of b. The starts, from 12.5 to 37.5, are as near in 1 run of 5,000.
+    assert b["used"] == 4 and b["rmse"] < 0.99
     assert "Fig. 4" in (tmp_path / "out" / "report.html").read_text()
