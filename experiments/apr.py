@@ -1,5 +1,9 @@
-"""The simulations of Perrott & Cohen (1996): Table I and Fig. 5, for their system (20)."""
+"""The simulations of Perrott & Cohen (1996): Table I and Fig. 5, for their system (20).
 
+Running this file tries the second run of their section III.F on it.
+"""
+
+import warnings
 from functools import partial
 
 import jax
@@ -55,3 +59,20 @@ def _trial(key, snr, na, last):
     fits = {"minimal": found["mdl"].fit, "maximal": jid.fit(jid.ARX(na, last + 1, 0), data)}
     errors = {name: error(fit) for name, fit in fits.items()}
     return {"right": {c: right(selection) for c, selection in found.items()}, "error": errors}
+
+
+def second_runs(snr, narrow, trials=100):
+    """The shares of exactly right first and second runs, and of warnings of too few lags."""
+    rows = []
+    for key in jax.random.split(jax.random.key(1), trials):
+        with warnings.catch_warnings(action="ignore", category=jid.FitWarning):
+            second = jid.select_arx(draw(key, snr), 10, (0, 30), narrow=narrow)
+        right = [(run.na, *run.lags) == (2, *LAGS) for run in (second.first_run, second)]
+        rows.append([*right, "too few" in second.message])
+    return np.mean(rows, axis=0).tolist()
+
+
+if __name__ == "__main__":
+    cases = [(snr, narrow) for snr in (0.5, 2.0) for narrow in (True, (0, 3))]
+    rows = [[str(narrow), snr, *second_runs(snr, narrow)] for snr, narrow in cases]
+    print(jid.Table(["narrow", "S/N", "first right", "second right", "warned"], rows))

@@ -48,6 +48,7 @@ def fit_outcome(
         "starts": None if fitted.starts is None else _starts(fitted.starts, fitted.names),
         "preparation": fit_report.removed(done),
         "validation": {},
+        "residual_statistics": {},
         "initial": {},
     }
     sections, validations, tables = (
@@ -65,6 +66,7 @@ def fit_outcome(
             drawn = [] if part is records else [series.fit(fitted, part, horizon, initial=initial)]
             sections.append(fit_report.validation(found, f"Checks on the {name} data", *drawn))
             result["validation"][name] = [check._asdict() for check in found.checks]
+            result["residual_statistics"][name] = [row._asdict() for row in found.statistics]
             result["initial"][name] = found.initial
             validations.append(found)
             table = found.summary()

@@ -137,6 +137,7 @@ class SelectSection(Section):
     na: Index | None = None
     lags: list[Whole] | list[list[Whole]] | None = None
     offset: bool = False
+    narrow: bool | list[Whole] | list[list[Whole]] = False
     ranges: dict[str, list[Whole]] = {}
     stepwise: bool | None = None
     differences: Literal["given", "test"] = "given"
@@ -250,7 +251,7 @@ class Config(Section):
                 )
             else:
                 self.select.refuse(
-                    ["na", "lags", "offset"], "when [model] gives the largest orders"
+                    ["na", "lags", "offset", "narrow"], "when [model] gives the largest orders"
                 )
                 self.model.refuse(["derived"], reason)
         if self.data is not None and self.model is not None and self.model.is_curve:

@@ -41,6 +41,14 @@ def run_selection(config: Config, announce: Callable[[str], None]) -> Outcome:
     outcome.sections[0] = fit_report.parameters(found.fit, found.summary())
     outcome.sections.insert(1, Section("Selection", text, [polynomials.selection(found)]))
     outcome.result["selection"] = {"na": found.na, "lags": found.lags, "message": found.message}
+    if found.padded.inputs:
+        outcome.sections.insert(2, _responses(found))
+    if (first := found.first_run) is not None:
+        outcome.result["selection"] |= {
+            "searched": found.searched,
+            "change": found.change,
+            "first_run": {"na": first.na, "lags": first.lags},
+        }
     outcome.arrays.update(
         ar_curve=found.ar_curve, input_curve=found.input_curve, ratios=found.all_ratios
     )
@@ -51,6 +59,14 @@ def run_selection(config: Config, announce: Callable[[str], None]) -> Outcome:
         summary=found.summary(),
         saved={**outcome.saved, "result.jaxid": found},
     )
+
+
+def _responses(found: Selection) -> Section:
+    text = (
+        "Dropping terms should smooth each response and narrow its band, but keep its shape. The "
+        "minimal model's band takes the chosen terms as given."
+    )
+    return Section("Maximal and minimal models", text, [polynomials.selected_responses(found)])
 
 
 def _choice(found: Selection) -> str:

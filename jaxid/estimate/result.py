@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxid.base.arrays import first_of, is_traced
 from jaxid.base.errors import FitWarning, InputError, require_choice
@@ -22,6 +22,7 @@ from jaxid.data.prediction import Prediction
 from jaxid.data.records import DataLike, Records, as_list, as_records
 from jaxid.estimate.estimates import Estimates
 from jaxid.estimate.explanation import explain
+from jaxid.estimate.residuals import left_over
 from jaxid.estimate.summary import summarise
 from jaxid.model.interface import Method, Model
 from jaxid.model.state_estimate import with_estimated_state
@@ -100,6 +101,38 @@ class Fit(Summarised, Estimates):
         """
         options = self.history.prediction_options() | options
         return self._rows("predict", data, initial, horizon, **options)
+
+    @like_data
+    def residuals(
+        self,
+        data: DataLike,
+        horizon: int = 1,
+        *,
+        standardised: bool = False,
+        initial: str | None = None,
+        **options: Any,
+    ) -> Float[Array, "rows ny"] | list[Float[Array, "rows ny"]]:
+        """The measurements less what `predict` gives, `(rows, ny)`, for each record.
+
+        They are NaN where a value is missing or censored, and in rows that only start the
+        predictor. A regression's are from its curve, and a population's from each subject's own.
+
+        Args:
+            data: One record or a list. Channels go by name, and the result has the data's order.
+            horizon: How many rows ahead each is predicted.
+            standardised: Divide each by the standard deviation of its prediction.
+            initial: As for `simulate`. By default the state is estimated if the fit's was.
+            **options: Those of `predict`.
+        """
+        self.require_single("residuals")
+        options = self.history.prediction_options() | options
+        predictions = self._rows("predict", data, initial, horizon, **options)
+        matching = self._matching(data)
+        measured = matching.inverse().data(matching.data(data))
+        if isinstance(predictions, Prediction):
+            return left_over(measured, predictions, standardised)
+        pairs = zip(as_list(measured), predictions, strict=True)
+        return [left_over(*pair, standardised) for pair in pairs]
 
     @like_data
     def forecast(

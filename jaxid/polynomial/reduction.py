@@ -22,13 +22,18 @@ _EXACT = 1e-13
 _RIDGE = 1e-9
 
 
-class Reduction(NamedTuple):
-    """Vectors over the regressors are in the order a, b, offset."""
+class Solution(NamedTuple):
+    """Least squares with some of the regressors, which are in the order a, b, offset."""
 
     kept: Bool[Array, " k"]
     scaled: Float[Array, " k"]  # the coefficients of the unit columns
     inverse: Float[Array, "k k"]  # of the kept columns' Gram matrix
     squares: Float[Array, ""]
+
+
+class Reduction(NamedTuple):
+    minimal: Solution
+    maximal: Solution
     ar_curve: Float[Array, " na+1"]
     ratios: Float[Array, " terms"]
     input_curve: Float[Array, " terms+1"]
@@ -57,6 +62,15 @@ def _leading(R: Array, count: Array) -> tuple[Array, Array]:
     kept, identity = jnp.arange(len(R) - 1) < count, jnp.eye(len(R) - 1)
     inverse = solve_triangular(jnp.where(kept[None], R[:-1, :-1], identity), identity) * kept[None]
     return inverse @ R[:-1, -1], inverse
+
+
+def _solution(R: Array, count: Array, columns: Array) -> Solution:
+    """With the first `count` columns of R, which stand for the regressors `columns`."""
+    (coefficients, inverse), back = _leading(R, count), jnp.argsort(columns)
+    inverse = inverse[back]
+    return Solution(
+        back < count, coefficients[back], inverse @ inverse.T, _nested_squares(R)[count]
+    )
 
 
 def reduce(found: Triangle, s: Structure, criterion: str) -> Reduction:
@@ -88,10 +102,8 @@ def reduce(found: Triangle, s: Structure, criterion: str) -> Reduction:
     sorted_R = _reordered(R, second)
     input_curve = curve(sorted_R, fixed + order + jnp.arange(terms + 1))
     count = fixed + order + jnp.argmin(input_curve)
-    coefficients, inverse = _leading(sorted_R, count)
 
-    back = jnp.argsort(jnp.asarray(first)[second])
-    inverse, squares = inverse[back], _nested_squares(sorted_R)[count]
+    minimal = _solution(sorted_R, count, jnp.asarray(first)[second])
+    maximal = _solution(R, jnp.array(k), jnp.asarray(first))
     novelty = jnp.abs(jnp.diagonal(R))[inputs]
-    kept, scaled, inverse = back < count, coefficients[back], inverse @ inverse.T
-    return Reduction(kept, scaled, inverse, squares, ar_curve, ratios, input_curve, novelty)
+    return Reduction(minimal, maximal, ar_curve, ratios, input_curve, novelty)

@@ -5,7 +5,7 @@ from jaxid.report.comparison import compare
 from jaxid.report.dynamics import impulse, poles, singular_values, step
 from jaxid.report.optimum import loss, profile
 from jaxid.report.particles import iterations, particles
-from jaxid.report.polynomials import model_spectra, path, selection
+from jaxid.report.polynomials import model_spectra, path, selected_responses, selection
 from jaxid.report.population import effects, observed, predictive_check
 from jaxid.report.regression import curve
 from jaxid.report.series import fit, residuals
@@ -47,6 +47,7 @@ __all__ = [
     "profile",
     "pulse_response",
     "residuals",
+    "selected_responses",
     "selection",
     "singular_values",
     "spectrum",

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from jaxid.base.errors import InputError
 from jaxid.data.records import DataLike, as_list
 from jaxid.estimate.result import Fit
-from jaxid.linear.responses import frequency_response
+from jaxid.linear.responses import frequency_response, impulse_response
 from jaxid.polynomial.checks import signal_and_noise
 from jaxid.polynomial.recursive import Tracked
+from jaxid.polynomial.second_run import lasting
 from jaxid.polynomial.selection import Selection
 from jaxid.report.style import (
     BLUE,
@@ -54,6 +55,38 @@ def selection(result: Selection, *, ax: Any = None) -> Figure:
         label(panel, "lag", "S/N ratio", f"{name}: blue is kept")
     for panel in axes:
         panel.locator_params(axis="x", integer=True)
+    return figure
+
+
+def selected_responses(result: Selection, steps: int | None = None, *, ax: Any = None) -> Figure:
+    """Each input's impulse response with its 95% band: the maximal model's beside the chosen one's.
+
+    After a second run, a dashed line is the first run's choice.
+    """
+    chosen = result.padded
+    chosen.require_single("This plot")
+    if result.maximal_fit is None:
+        raise InputError("This selection was saved without its maximal model. Select again.")
+    steps = lasting(chosen) if steps is None else steps
+    responses = [impulse_response(fit, steps) for fit in (result.maximal_fit, chosen)]
+    earlier = result.first_run and impulse_response(result.first_run.padded, steps)
+    figure, axes = panels(2 * len(chosen.inputs), ax, columns=2, height=2.3)
+    for j, name in enumerate(chosen.inputs):
+        pair = axes[2 * j : 2 * j + 2]
+        for panel, found, kind in zip(pair, responses, ("maximal", "minimal"), strict=True):
+            value, error = (np.asarray(part)[:, 0, j] for part in (found.value, found.stderr))
+            band(panel, found.t, value, value - Z95 * error, value + Z95 * error, "model")
+            panel.axhline(0, color=GREY, linewidth=0.8)
+            title = f"{name} → {chosen.outputs[0]}: {kind} model"
+            label(panel, named(chosen, "time"), "impulse response", title)
+        if earlier is not None:
+            value = np.asarray(earlier.value)[:, 0, j]
+            pair[1].plot(earlier.t, value, "--", color=ORANGE, linewidth=1, label="first run")
+            pair[1].autoscale()
+        ends = [end for panel in pair for end in panel.get_ylim()]
+        for panel in pair:
+            panel.set_ylim(min(ends), max(ends))
+    legend(figure, axes, axes[1].get_legend_handles_labels())
     return figure
 
 

@@ -195,7 +195,10 @@ def effort(values: Any, duration: float = 1.0, *, time_unit: str = "", ax: Any =
 
 
 def validation(result: Validation, *, ax: Any = None) -> Figure:
-    """The correlations behind the first twelve residual tests, over their standard errors."""
+    """The correlations behind the first twelve residual tests, over their standard errors.
+
+    Rings in a panel of whiteness are the partial autocorrelations.
+    """
     shown = result.correlograms[:12]
     if not shown:
         raise InputError("No residual test could be made, so there is nothing to draw.")
@@ -203,4 +206,8 @@ def validation(result: Validation, *, ax: Any = None) -> Figure:
     for panel, (title, lags, scores) in zip(axes, shown, strict=True):
         stems(panel, lags, scores, Z95)
         label(panel, "lag", "correlation / its sd", textwrap.fill(title, _HALF_WIDTH))
+        for partial in (found for found in result._partials if found.title == title):
+            style: dict[str, Any] = {"color": ORANGE, "fillstyle": "none", "markersize": 4}
+            panel.plot(partial.lags, partial.scores, "o", label="partial autocorrelation", **style)
+    legend(figure, axes)
     return figure

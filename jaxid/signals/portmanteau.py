@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
 
@@ -10,7 +11,7 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_count
 from jaxid.data.measurements import Numbers
 from jaxid.execution.program import program
-from jaxid.signals.correlation import correlations, lagged_products, prewhiten
+from jaxid.signals.correlation import correlations, durbin, lagged_products, prewhiten
 from jaxid.signals.series import Series, as_pair, as_series, centred, count_present
 
 
@@ -108,7 +109,26 @@ def s_test(
 def durbin_watson(x: Numbers) -> Float[Array, ""]:
     """Σ (Δx)² / Σ (x − x̄)², of `x`, `(rows,)`: a scalar that is near 2 for a white series."""
     x = as_series("x", x, gaps=True)
-    steps, count = jnp.diff(x), count_present(x)
-    if not is_traced(steps) and jnp.isnan(steps).all():
+    if not is_traced(x) and np.isnan(np.diff(x)).all():
         raise InputError("x has no two values in neighbouring rows.")
-    return jnp.nanmean(steps**2) * (count - 1) / jnp.sum(centred(x) ** 2)
+    return _durbin_watson(x)
+
+
+@program()
+def _durbin_watson(x: Series) -> Float[Array, ""]:
+    return jnp.nanmean(jnp.diff(x) ** 2) * (count_present(x) - 1) / jnp.sum(centred(x) ** 2)
+
+
+class Serial(NamedTuple):
+    """(14), (15) and (19) of one series. The correlations start at lag 0."""
+
+    acf: Float[Array, " lags+1"]
+    pacf: Float[Array, " lags+1"]
+    durbin_watson: Float[Array, ""]  # NaN if no two values are neighbours
+
+
+@program(1)
+def serial(x: Series, lags: int) -> Serial:
+    """In one program, and without checks."""
+    r = correlations(x, x, lags)[lags:].at[0].set(1)
+    return Serial(r, durbin(r)[0], _durbin_watson(x))

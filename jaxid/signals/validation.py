@@ -1,46 +1,27 @@
 """Checks of a fitted dynamic model against data, each with a verdict."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
-from jaxtyping import Array, PyTree
 
-from jaxid.base.arrays import array_module, is_traced
+from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, plural, require_count
 from jaxid.base.table import Summarised, Table
 from jaxid.data.events import exact_values
 from jaxid.data.measurements import Data
 from jaxid.data.prediction import Prediction
-from jaxid.data.records import DataLike, as_list, as_records
+from jaxid.data.records import DataLike, as_list
 from jaxid.estimate.judging import judged
 from jaxid.estimate.result import Fit
 from jaxid.model.description import Check
-from jaxid.signals.correlation import prewhiten
 from jaxid.signals.description import usual_lags
-from jaxid.signals.portmanteau import pair_counts, standard_scores
+from jaxid.signals.residual_tests import RESIDUALS_A_LAG, Correlogram, residual_tests
 from jaxid.signals.series import is_constant
-
-# Random directions, which give a test's lost degrees of freedom to about a tenth; and the length of
-# a step along one, in standard errors.
-_DIRECTIONS, _SMALL_STEP = 24, 1e-4
-
-_FEWEST = 25  # residuals for a test
-_RESIDUALS_A_LAG = 5  # as in `usual_lags`
 
 STARTS = {
     "estimate": "The model runs from an initial state that is estimated from these data.",
     "model": "The model runs from its own start.",
 }
-
-
-class Correlogram(NamedTuple):
-    """The correlations behind a test, over their standard errors: `(tested,)` lags and scores."""
-
-    title: str
-    lags: np.ndarray
-    scores: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,12 +34,22 @@ class Validation(Summarised):
         fit_percent: Each output's fit %, `(ny,)`, by horizon. The key None is the simulation.
         correlograms: What the residual tests saw.
         initial: "estimate" if the model ran from an estimated initial state, or else "model".
+        statistics: Figures like `checks`, which `ok` ignores: Durbin-Watson, the strongest partial
+            autocorrelation, and Q and S to lags 10, 20 and 35, given five values for each lag.
+        acf: The standardised residuals' autocorrelations from lag 0, `(lags + 1,)`, by output.
+        pacf: Their partial autocorrelations, likewise.
+        durbin_watson: By output. It is NaN if no two residuals are neighbours.
     """
 
     checks: tuple[Check, ...]
     fit_percent: dict[int | None, np.ndarray]
     correlograms: tuple[Correlogram, ...]
     initial: str = "model"
+    statistics: tuple[Check, ...] = ()
+    acf: dict[str, np.ndarray] = field(default_factory=dict)
+    pacf: dict[str, np.ndarray] = field(default_factory=dict)
+    durbin_watson: dict[str, float] = field(default_factory=dict)
+    _partials: tuple[Correlogram, ...] = ()  # under the titles of their tests of whiteness
 
     @property
     def ok(self) -> bool:
@@ -66,9 +57,14 @@ class Validation(Summarised):
         return all(check.passed is not False for check in self.checks)
 
     def summary(self) -> Table:
-        """A row for each check, with its verdict."""
-        rows = [[c.name, c.value, c.dof, c.p, c.verdict] for c in self.checks]
+        """A row for each check, with its verdict, and then for each of the `statistics`."""
+        rows = [[c.name, c.value, c.dof, c.p, c.verdict] for c in (*self.checks, *self.statistics)]
         notes = [STARTS[self.initial]] if self.fit_percent else []
+        if self.statistics:
+            notes.append(
+                f"The last {plural(len(self.statistics), 'row')} describe the residuals, and "
+                "neither pass nor fail the model."
+            )
         return Table(["check", "value", "dof", "p", "verdict"], rows, notes)
 
 
@@ -116,9 +112,19 @@ def validate(
     ]
     count = sum(int(np.sum(~np.isnan(record.y))) for record in records) // len(records[0].outputs)
     lags = _default_lags(fit, count, len(records)) if lags is None else require_count("lags", lags)
-    tests, correlograms = _residual_tests(fit, fit._matched(records), lags, level)
-    checks += [*tests, *fit.model.checks(fit, as_list(fit._matched(data)))]
-    return Validation(tuple(checks), percent, correlograms, "estimate" if estimated else "model")
+    tests = residual_tests(fit, fit._matched(records), lags, level)
+    checks += [*tests.checks, *fit.model.checks(fit, as_list(fit._matched(data)))]
+    return Validation(
+        tuple(checks),
+        percent,
+        tuple(tests.correlograms),
+        "estimate" if estimated else "model",
+        statistics=tuple(tests.statistics),
+        acf={name: own.acf for name, own in tests.by_output.items()},
+        pacf={name: own.pacf for name, own in tests.by_output.items()},
+        durbin_watson={name: float(own.durbin_watson) for name, own in tests.by_output.items()},
+        _partials=tuple(tests.partials),
+    )
 
 
 def _default_lags(fit: Fit, values: int, records: int) -> int:
@@ -127,7 +133,7 @@ def _default_lags(fit: Fit, values: int, records: int) -> int:
     if not period:
         return usual
     residuals = values - records * fit.model.diffuse_states
-    seasons = 2 if residuals >= _RESIDUALS_A_LAG * 2 * period else 1
+    seasons = 2 if residuals >= RESIDUALS_A_LAG * 2 * period else 1
     return max(usual, min(seasons * period, residuals // 2))
 
 
@@ -154,130 +160,3 @@ def _percent_check(name: str, horizon: int | None, value: float) -> Check:
     if not value > 0:
         verdict = "No better than the mean." if value <= 0 else "Undefined: the output is constant."
     return Check(f"fit % of {name}, {how}", value, None, verdict)
-
-
-def _end_to_end(parts: Sequence[Array], gap: int) -> Array:
-    """The records one after another, so far apart that no lag joins two."""
-    xp = array_module(parts)
-    blank = np.full((gap, parts[0].shape[1]), np.nan)
-    return xp.concatenate([piece for part in parts for piece in (blank, part)][1:])
-
-
-def _residuals(fit: Fit, params: PyTree, records: list[Data], gap: int) -> Array:
-    """One-step errors over their standard deviations, `(rows, ny)`, and NaN where there is none."""
-    parts = []
-    options = fit.history.prediction_options()
-    predictions = fit.model.predict(params, records, **options)
-    for record, prediction in zip(records, predictions, strict=True):
-        xp = array_module(prediction)
-        y, mean, var = map(xp.asarray, (exact_values(record), prediction.mean, prediction.var))
-        known = ~xp.isnan(y) & xp.isfinite(var)
-        error = xp.where(known, y - mean, 0) / xp.sqrt(xp.where(known & (var > 0), var, 1))
-        parts.append(xp.where(known, error, np.nan))
-    return _end_to_end(parts, gap)
-
-
-@dataclass(frozen=True)
-class _Scores:
-    """Of each test, given as its title and its output."""
-
-    tests: tuple[tuple[str, int], ...]
-    lags: int
-
-    def of(self, errors: Array, whites: list[Any]) -> dict[str, Array]:
-        """`whites` has each test's prewhitened input, or None for a test of whiteness."""
-        found = {}
-        for (title, output), white in zip(self.tests, whites, strict=True):
-            e = errors[:, output]
-            scored = standard_scores(e if white is None else white, e, self.lags)
-            found[title] = array_module(scored).asarray(scored)[int(white is None) :]
-        return found
-
-    def __call__(self, fit: Fit, params: PyTree, records: list[Data], whites: list[Any]) -> PyTree:
-        return self.of(_residuals(fit, params, records, self.lags), whites)
-
-
-def _residual_tests(
-    fit: Fit, records: list[Data], lags: int, level: float
-) -> tuple[list[Check], tuple[Correlogram, ...]]:
-    errors = _residuals(fit, fit.params, records, lags)
-    outputs, inputs = records[0].outputs, records[0].inputs
-    u = np.asarray(_end_to_end([record.u for record in records], lags))
-    order = min(17, max(map(len, records)) // 10)
-    checks = []
-    # By title: the output, and for a test of independence the input and its prewhitened values.
-    planned: dict[str, tuple[int, int | None, np.ndarray | None]] = {}
-    for i, output in enumerate(outputs):
-        own = np.asarray(errors[:, i])
-        if np.sum(~np.isnan(own)) < max(_FEWEST, 2 * lags) or is_constant(own):
-            reason = "Not tested: the residuals are too few, or constant."
-            checks.append(Check(f"residuals of {output}", None, None, reason))
-            continue
-        planned[f"whiteness of {output}"] = i, None, None
-        for j, name in enumerate(inputs):
-            title = f"independence of {output} from {name}"
-            white = None if is_constant(u[:, j]) else np.asarray(prewhiten(u[:, j], order).x)
-            if white is None or is_constant(white):
-                checks.append(Check(title, None, None, "Not tested: the input does not vary."))
-            else:
-                planned[title] = i, j, white
-
-    scores = _Scores(tuple((title, i) for title, (i, _, _) in planned.items()), lags)
-    whites = [white for _, _, white in planned.values()]
-    seen, lost = scores.of(errors, whites), dict.fromkeys(planned, 0.0)
-    if planned and fit.was_fitted_to(as_records(records)):
-        counts: dict[str, float | None] = {
-            title: fit.model.tested_parameters(j) for title, (_, j, _) in planned.items()
-        }
-        if None in counts.values() and not fit.history.prediction_options():
-            pulls = _pulls(fit, scores, records, whites)
-            # Errors wider than the information matrix's would claim more than there are parameters.
-            share = min(1, int(fit.dof) / max(sum(pulls.values()), 1))
-            counts = {title: round(share * pull, 1) for title, pull in pulls.items()}
-        lost = {title: float(count or 0) for title, count in counts.items()}
-
-    correlograms = []
-    for title, (i, source, white) in planned.items():
-        first, e = int(source is None), errors[:, i]
-        paired = np.asarray(pair_counts(e if white is None else white, e, lags))[first:] > 0
-        values = np.asarray(seen[title]) * np.sqrt(1 + first * 2 / np.sum(~np.isnan(e)))
-        correlograms.append(Correlogram(title, np.arange(first, lags + 1)[paired], values[paired]))
-        checks.append(_verdict(title, correlograms[-1], lost[title], level))
-    return checks, tuple(correlograms)
-
-
-def _pulls(fit: Fit, scores: _Scores, records: list[Data], whites: list[Any]) -> dict[str, float]:
-    """Fitting pulls each test's scores towards 0 by as much as the estimates' errors move them."""
-    if len(fit.estimates) <= 4 * _DIRECTIONS:
-        moved = fit._derived_by(scores, records, whites).stderr
-        return {title: float(np.nansum(np.square(errors))) for title, errors in moved.items()}
-    # A derivative for each of so many parameters would take minutes (Hutchinson, 1989).
-    covariance, _, scale, _ = map(np.asarray, fit.uncertainty)
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(scale, scale))
-    signs = np.random.default_rng(0).choice([-1, 1], (_DIRECTIONS, len(values)))
-    steps = _SMALL_STEP * scale * ((signs * np.sqrt(np.abs(values))) @ vectors.T)
-    points = np.asarray(fit.estimates) + np.vstack([0 * scale, steps])
-    here, *moved = (scores(fit, fit.model.space.tree(x), records, whites) for x in points)
-    return {
-        title: float(np.nansum([(there[title] - x) ** 2 for there in moved]))
-        / (_DIRECTIONS * _SMALL_STEP**2)
-        for title, x in here.items()
-    }
-
-
-def _verdict(title: str, found: Correlogram, lost: float, level: float) -> Check:
-    if len(found.scores) - lost < 1:
-        return Check(title, None, None, "Not tested: too few lags have pairs of residuals.")
-    from scipy.special import chdtrc
-
-    statistic, dof = float(np.sum(found.scores**2)), len(found.scores) - lost
-    p = float(chdtrc(dof, statistic))
-    worst = found.lags[np.argmax(np.abs(found.scores))]
-    if found.lags[0]:
-        good = "The residuals look white."
-        bad = "The residuals are correlated, most at lag {}: the model misses noise or dynamics."
-    else:
-        good = "No trace of the input is left."
-        bad = "The input shows in the residuals, most at lag {}: check the delay and the order."
-    return Check(title, statistic, p >= level, good if p >= level else bad.format(worst), dof, p)

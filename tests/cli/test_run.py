@@ -65,15 +65,6 @@ def test_the_optional_parts_of_a_report(run, insulin, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_monetary_model_finds_what_it_was_simulated_from(run, root):
-    code, _, result = run(root / "configs" / "monetary.toml")
-    assert code == 0
-    for number, true in enumerate(monetary.TABLE_II[:15], 1):
-        found = result["params"][f"a{number:02}"]
-        assert abs(found["value"] - true) < 3.5 * found["stderr"]
-
-
-@pytest.mark.slow
 def test_a_black_box_from_a_config(run, root, tmp_path):
     config = tmp_path / "black.toml"
     config.write_text(

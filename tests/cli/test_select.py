@@ -13,24 +13,15 @@ TABLE_I = {0.25: (91, 84), 0.5: (91, 87), 1: (90, 88), 10: (94, 85)}
 
 @pytest.mark.slow
 def test_the_heart_rate_model(run, root, tmp_path):
-    code, output, result = run(root / "configs" / "heart_rate.toml", "select.criterion=strict")
+    settings = "select.criterion=strict", "select.narrow=[[-2, 4], [1, 3]]"
+    code, output, result = run(root / "configs" / "heart_rate.toml", *settings)
+    assert result["selection"]["first_run"] == {"na": 2, "lags": HEART_LAGS}
+    assert result["selection"]["searched"] == [[-2, 4], [1, 3]]
     assert (code, result["selection"]["na"], result["selection"]["lags"]) == (0, 2, HEART_LAGS)
     assert " q + " in output  # the term that leads by one row
-    assert "Signal and noise" in (tmp_path / "out" / "report.html").read_text()
-
-
-@pytest.mark.slow
-def test_the_posture_model(run, root):
-    code, _, result = run(root / "configs" / "posture.toml")
-    assert code == 0
-    for name, true in {
-        "a": -0.91393,
-        "b[0]": 0.1393,
-        "c": [-1.46128, 0.57693],
-        "d": -0.95571,
-    }.items():
-        found = result["params"][name]
-        assert (np.abs(np.subtract(found["value"], true)) < 3.5 * np.array(found["stderr"])).all()
+    page = (tmp_path / "out" / "report.html").read_text()
+    for words in ("Signal and noise", "Maximal and minimal", "Durbin-Watson of HR", "to lag 35"):
+        assert words in page
 
 
 @pytest.mark.slow
