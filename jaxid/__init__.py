@@ -25,6 +25,7 @@ with _without_collection():
     from jaxid.estimate.maximum_likelihood import MaximumLikelihood
     from jaxid.estimate.prediction_error import PredictionError
     from jaxid.estimate.profile import Profile, loss_slices, profile
+    from jaxid.estimate.region import Region, confidence_region, covariance_table
     from jaxid.estimate.result import Fit
     from jaxid.io.archive import load, save
     from jaxid.io.reading import read
@@ -72,6 +73,7 @@ with _without_collection():
     from jaxid.population.laplace import Laplace
     from jaxid.population.model import Population
     from jaxid.regression.curves import Curve
+    from jaxid.regression.expected import observed_and_expected
     from jaxid.regression.goodness import Goodness, goodness_of_fit
     from jaxid.regression.model import Regression
     from jaxid.regression.scoring import Scoring
@@ -132,6 +134,7 @@ __all__ = [
     "Process",
     "Profile",
     "Recursive",
+    "Region",
     "Regression",
     "Roots",
     "Scoring",
@@ -147,6 +150,8 @@ __all__ = [
     "Validation",
     "bootstrap",
     "compare",
+    "confidence_region",
+    "covariance_table",
     "datasets",
     "exposure",
     "extend",
@@ -160,6 +165,7 @@ __all__ = [
     "load",
     "loss_slices",
     "monte_carlo",
+    "observed_and_expected",
     "particle_filter",
     "particle_smoother",
     "plot",

@@ -118,7 +118,11 @@ def build_rival(rival: str, section: ModelSection) -> Model:
     if not section.is_curve:
         raise InputError(f"The rival {rival!r} needs a [model] that is a kind of curve too.")
     dropped = {"degree": None} | ({} if rival in ("linear", "polynomial") else {"intercept": True})
-    arguments: dict[str, Any] = section.arguments() | {"kind": rival, **dropped}
+    # Likelihoods compare only within a family, whatever the rival's own default is.
+    own = {"kind": rival, "family": Curve(**section.arguments()).family, "fixed": None}
+    arguments: dict[str, Any] = section.arguments() | own | dropped
+    names = Curve(**arguments).space.layout.names
+    arguments["fixed"] = {name: x for name, x in section.fixed.items() if name in names}
     return Curve(**arguments)
 
 

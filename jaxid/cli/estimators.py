@@ -36,6 +36,7 @@ from jaxid.polynomial.named import ARMAX, ARX, BJ, OE
 from jaxid.polynomial.recursive import Recursive
 from jaxid.polynomial.varx import VARX
 from jaxid.population.laplace import Laplace
+from jaxid.regression.base import FAMILIES
 from jaxid.regression.curves import KINDS, Curve
 from jaxid.regression.scoring import Scoring
 
@@ -124,7 +125,9 @@ class ModelSection(Section):
     exposure: str | None = None
     degree: Index | None = None
     intercept: bool = True
-    family: Literal["poisson", "gaussian"] = "poisson"
+    family: Literal[*FAMILIES] | None = None  # type: ignore[valid-type]
+    trials: str | None = None
+    fixed: dict[str, float] = {}
     replicates: str | None = None
     separate: dict[str, Names] = {}
     derived: Located | None = None
@@ -134,6 +137,8 @@ class ModelSection(Section):
     def _own_keys(self) -> "ModelSection":
         if (self.source is None) == (self.kind is None):
             raise ValueError("give either source or kind")
+        if self.family == "poisson" and not self.is_curve:  # as earlier runs' resolved configs say
+            self.family = None
         own = ["kind", "derived", *self._keys]
         others = (key for key in ModelSection.model_fields if key not in own)
         self.refuse(

@@ -16,6 +16,7 @@ from jaxid.estimate.judging import judged
 from jaxid.estimate.profile import profile
 from jaxid.estimate.result import Fit
 from jaxid.estimate.summary import summarise
+from jaxid.estimate.wrapper import unwrapped
 from jaxid.model.params import leaf_name
 from jaxid.optimise.multistart import Starts
 from jaxid.population.individuals import individuals
@@ -83,6 +84,9 @@ def fit_outcome(
                 **fitted.history.partition._asdict(),
                 "factor": fitted.history.factor,
             }
+            if fitted.history.size_error is not None:
+                size = getattr(unwrapped(fitted.model), "size", None)
+                result["size"] = {"value": size, "stderr": fitted.history.size_error}
         if config.report.loss:
             sections.append(fit_report.loss(fitted, records))
         if config.report.profile:

@@ -26,7 +26,6 @@ from jaxid.estimate.result import Fit
 from jaxid.linear.black_box import StateSpace
 from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
-from jaxid.regression.shapes import SHAPES
 from jaxid.report import comparison, fit_report, regression
 from jaxid.report.page import Section
 
@@ -41,7 +40,7 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
     shaped = model.shaped_for(model.records(records))
     if function is not None:  # a mistake shows before the long wait
         jax.eval_shape(partial(function, shaped.params))
-    elif isinstance(shaped, Curve) and shaped.function.kind in SHAPES:
+    elif isinstance(shaped, Curve) and not shaped._is_linear:
         function = shaped.derived
 
     rivals = {

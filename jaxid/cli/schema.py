@@ -256,7 +256,9 @@ class Config(Section):
                 self.model.refuse(["derived"], reason)
         if self.data is not None and self.model is not None and self.model.is_curve:
             curve = self.model
-            columns = filter(None, (curve.dose or "dose", curve.exposure, curve.replicates))
+            columns = filter(
+                None, (curve.dose or "dose", curve.exposure, curve.replicates, curve.trials)
+            )
             self.data.inputs = self.data.inputs or list(dict.fromkeys(columns))
             named = (column for columns in curve.separate.values() for column in columns)
             self.data.groups = self.data.groups or list(dict.fromkeys(named))

@@ -177,6 +177,11 @@ class PopulationBase(Model):
             )
         regression = unwrapped(self.individual)
         if isinstance(regression, RegressionBase):  # covariates and subjects add to its conditions
+            if regression.family == "negative_binomial":
+                raise InputError(
+                    "A population cannot share a negative binomial's size among its subjects. Use "
+                    'family="poisson", with a spread on the level of the counts.'
+                )
             regression.check_values(records)
         else:
             self.individual.check_data(records)

@@ -17,9 +17,11 @@ from jaxid.estimate.wrapper import unwrapped
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
 from jaxid.numerics.information import or_impossible
-from jaxid.regression import criteria
-from jaxid.regression.cases import Cases, Column, Columns, as_cases
+from jaxid.regression import criteria, negative_binomial
+from jaxid.regression.cases import Cases, Column, Columns, Conditions, as_cases, find_conditions
 from jaxid.regression.groups import Groups
+
+FAMILIES = ("poisson", "gaussian", "binomial", "negative_binomial")
 
 
 class RegressionBase(Model):
@@ -37,6 +39,18 @@ class RegressionBase(Model):
     levels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
     numbering: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)  # the first levels
+
+    trials: str | None = eqx.field(static=True, default=None, kw_only=True)
+    size: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def _counts(self) -> bool:
+        return self.family != "gaussian"
+
+    @property
+    def _repeats(self) -> int | None:
+        """The place of the input that says how many replicates or trials a row stands for."""
+        return self.place(self.trials or self.replicates)
 
     @property
     def _is_linear(self) -> bool:
@@ -72,10 +86,21 @@ class RegressionBase(Model):
 
     def cases(self, records: Records) -> Cases:
         """All records as one table."""
-        cases = as_cases(records, self.place(self.replicates))
-        if cases.variance is not None and self.family == "poisson":
+        cases = as_cases(records, self._repeats)
+        if cases.variance is not None and self._counts:
             raise InputError('Counts need no sigma. Leave it out, or use family="gaussian".')
+        if self.family == "binomial":
+            return cases._replace(y=cases.y / jnp.maximum(cases.n, 1))
         return cases
+
+    def _conditions(self, cases: Cases) -> Conditions:
+        return find_conditions(cases, self._repeats)
+
+    def _settled(self, cases: Cases, means: Column) -> Cases:
+        """With the best size for these means, if the family has one and it is still open."""
+        if self.family != "negative_binomial" or cases.alpha is not None:
+            return cases
+        return cases._replace(alpha=negative_binomial.best_alpha(cases, means))
 
     def columns(self, u: Float[Array, "rows nu"]) -> Columns:
         """Group columns keep the numbering of the first data, in whatever order labels appear."""
@@ -90,6 +115,11 @@ class RegressionBase(Model):
 
     def means(self, params: PyTree, u: Float[Array | np.ndarray, "rows nu"]) -> Column:
         """The expected outputs, `(rows,)`, at the inputs `u`, `(rows, nu)`."""
+        means = self._case_means(params, u)
+        return means if self.trials is None else means * u[:, self._repeats]
+
+    def _case_means(self, params: PyTree, u: Float[Array | np.ndarray, "rows nu"]) -> Column:
+        """Of one replicate, or of one trial."""
         x = self.columns(jnp.asarray(u))
         by_row = self.groups.by_row(params, x, dict(self.numbering))
         mean = jnp.asarray(self.function(by_row, x), float)
@@ -100,13 +130,19 @@ class RegressionBase(Model):
         return jnp.broadcast_to(mean if self.exposure is None else mean * x[self.exposure], len(u))
 
     def observed_means(self, params: PyTree, cases: Cases) -> Column:
-        """The means, `(rows,)`, with 1 in the rows that have no measurement."""
-        return jnp.where(cases.observed, self.means(params, cases.u), 1)
+        """The means of `cases.y`, `(rows,)`, with 1 in the rows that have no measurement."""
+        return jnp.where(cases.observed, self._case_means(params, cases.u), 1)
 
     def criterion(self, cases: Cases) -> criteria.Criterion:
         """−loglik apart from a constant, and from a factor if the variance is unknown."""
         if self.family == "poisson":
             return criteria.poisson(cases)
+        if self.family == "binomial":
+            return criteria.binomial(cases)
+        if self.family == "negative_binomial":
+            if cases.alpha is None:
+                return negative_binomial.at_best_alpha(cases)
+            return negative_binomial.with_alpha(cases, cases.alpha)
         known = cases.n if cases.variance is None else 1 / cases.variance
         return criteria.least_squares(cases.y, jnp.where(cases.observed, known, 0))
 
@@ -116,11 +152,15 @@ class RegressionBase(Model):
 
     def loglik_of(self, means: Column, cases: Cases) -> Float[Array, ""]:
         """The log-likelihood of these means, `(rows,)`; −inf where there is none."""
+        cases = self._settled(cases, means)
         terms, count = self.criterion(cases)(means), jnp.sum(cases.observed)
         loss = jnp.sum(terms.loss)
-        if self.family == "poisson":
-            totals = cases.n * cases.y
-            saturated = special.xlogy(totals, totals) - totals - special.gammaln(totals + 1)
+        if self._counts:
+            saturated = _saturated(cases.n * cases.y)
+            if self.family == "binomial":  # two Poisson counts, given their sum
+                saturated += _saturated(cases.n * (1 - cases.y)) - _saturated(cases.n)
+            if cases.alpha is not None:
+                saturated -= negative_binomial.saturated_loss(cases, cases.alpha)
             total = jnp.sum(saturated) - loss
         else:
             if self.estimates_variance(cases):
@@ -132,19 +172,27 @@ class RegressionBase(Model):
 
     def check_values(self, records: Records) -> None:
         """Raise `InputError` for a count, an exposure or a number of replicates that cannot be."""
-        places = self.place(self.exposure), self.place(self.replicates)
+        places = self.place(self.exposure), self._repeats
         for stack in () if is_traced(records) else records.stacks:
             y, u = np.asarray(stack.data.y)[..., 0], np.asarray(stack.data.u)
             exposure, n = (np.ones_like(y) if place is None else u[..., place] for place in places)
             _refuse(exposure < 0, exposure, f"The exposure {self.exposure!r} cannot be negative")
             measured = ~np.isnan(y)
             improper = measured & ((n < 1) | (n % 1 != 0))
-            _refuse(improper, n, "The number of replicates must be whole and at least 1")
+            repeats = "replicates" if self.trials is None else "trials"
+            _refuse(improper, n, f"The number of {repeats} must be whole and at least 1")
             if stack.data.sigma is not None:
                 sigma = np.asarray(stack.data.sigma)[..., 0]
                 _refuse((sigma == 0) & measured, sigma, "A regression needs every sigma above 0")
-            if self.family == "poisson":
-                _refuse(y < 0, y, "A count cannot be negative")
+            _refuse((y < 0) & self._counts, y, "A count cannot be negative")
+            if self.family == "binomial":
+                advice = " Give the number of successes, not their share."
+                _refuse(y % 1 > 0, y, "A binomial count must be whole", advice)
+                if self.trials is None:
+                    advice = ' Name the column of the totals, as in trials="total".'
+                    _refuse(y > 1, y, "The outcome of one trial must be 0 or 1", advice)
+                _refuse(y > n, y, f"A count cannot exceed its trials, {self.trials!r}")
+            elif self._counts:
                 _refuse((exposure == 0) & (y > 0), y, "Without exposure the count must be 0")
                 advice = (
                     ' For means, name the column of their replicates; or use family="gaussian".'
@@ -155,9 +203,15 @@ class RegressionBase(Model):
     def check(self, params: PyTree, records: Records) -> None:
         cases = self.cases(records)
         means = self.observed_means(params, cases)
-        rule = "finite and positive" if self.family == "poisson" else "finite"
+        rules = {"gaussian": "finite", "binomial": "a probability, above 0 and below 1"}
+        rule = rules.get(self.family, "finite and positive")
         bad = ~np.isfinite(self.criterion(cases)(means).loss)
         _refuse(bad, np.asarray(means), f"The mean must be {rule}", " Start from other values.")
+
+
+def _saturated(counts: Column) -> Column:
+    """The log probability of each Poisson count, if its mean is the count itself."""
+    return special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
 
 
 def _refuse(bad: Bool[np.ndarray, "..."], values: np.ndarray, rule: str, advice: str = "") -> None:

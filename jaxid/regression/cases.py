@@ -25,12 +25,13 @@ class Columns(dict[str, Array]):
 
 
 class Cases(NamedTuple):
-    """All records end to end."""
+    """All records end to end. A binomial count is a proportion, the mean of its trials."""
 
     y: Column  # 0 where it is missing
     n: Column  # how many replicates y is the mean of; 0 where it is missing
     u: Float[Array, "rows nu"]
     variance: Column | None  # sigma², of y itself
+    alpha: Float[Array, ""] | None = None  # 1 / size of negative binomial counts, once settled
 
     @property
     def observed(self) -> Bool[Array, " rows"]:

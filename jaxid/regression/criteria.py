@@ -33,6 +33,19 @@ def poisson(cases: Cases) -> Criterion:
     return terms
 
 
+def binomial(cases: Cases) -> Criterion:
+    """Half the deviance of proportions: that of the successes and the failures as Poisson's."""
+    successes, failures = poisson(cases), poisson(cases._replace(y=1 - cases.y))
+
+    def terms(probability: Column) -> Terms:
+        one, other = successes(probability), failures(1 - probability)
+        certain = (probability == 0) | (probability == 1)
+        weight = jnp.where(certain, 0, one.weight + other.weight)
+        return Terms(one.loss + other.loss, one.slope - other.slope, weight)
+
+    return terms
+
+
 def least_squares(y: Column, weights: Column) -> Criterion:
     """(3.2.1), halved."""
     return lambda mean: Terms(weights * (mean - y) ** 2 / 2, weights * (mean - y), weights)

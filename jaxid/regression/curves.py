@@ -10,19 +10,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxid.base.arrays import is_traced
-from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.errors import InputError, require_choice, require_count, suggest
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
 from jaxid.data.records import Records
 from jaxid.estimate.result import Fit
 from jaxid.model.params import Param
-from jaxid.numerics.small import matvec, solve
 from jaxid.regression.cases import Column, Columns
-from jaxid.regression.derivatives import information
+from jaxid.regression.derivatives import weighted_least_squares
 from jaxid.regression.model import Regression
+from jaxid.regression.saturating import SATURATING
 from jaxid.regression.shapes import SHAPES, Shape, Values
 
-KINDS = ("linear", "polynomial", *SHAPES)
+KINDS = ("linear", "polynomial", *SHAPES, *SATURATING)
+
+# A start keeps this share of its range from a mean of 0 and from a probability of 1.
+_MARGIN = 0.01
 
 
 @storable
@@ -37,6 +40,8 @@ class Formula:
     def __call__(self, p: Values, x: Columns) -> Array:
         if self.kind in SHAPES:
             return p["scale"] * SHAPES[self.kind].survival(p, x[self.dose])
+        if self.kind in SATURATING:
+            return SATURATING[self.kind].response(p, x[self.dose])
         return sum((p[f"c{i}"] * x[self.dose] ** i for i in self.powers), jnp.zeros(()))
 
 
@@ -51,6 +56,9 @@ class Curve(Regression):
     | "target" | scale (1 − (1 − exp(−rate D))^targets) |
     | "weibull" | scale exp(−rate D^shape) |
     | "linear_quadratic" | scale exp(−alpha D − beta D²) |
+    | "hill" | E0 + (Einf − E0) D^slope / (ED50^slope + D^slope) |
+    | "emax" | E0 + Emax D / (ED50 + D) |
+    | "michaelis_menten" | Vmax D / (Km + D) |
 
     Args:
         kind: From the table.
@@ -58,7 +66,10 @@ class Curve(Regression):
         exposure: The input that multiplies the curve, such as the number of cells plated.
         degree: Of a polynomial; 2 by default.
         intercept: Whether a line or a polynomial has c0.
-        family, replicates, separate: As for `Regression`.
+        family: As for `Regression`. By default it is "binomial" if there are `trials`,
+            "gaussian" for the last three kinds, and "poisson" for the others.
+        replicates, separate, trials: As for `Regression`.
+        fixed: Parameters to hold, with their values, as in `{"E0": 0, "Einf": 1}`.
     """
 
     function: Formula = eqx.field(static=True)
@@ -74,33 +85,41 @@ class Curve(Regression):
         *,
         degree: int | None = None,
         intercept: bool = True,
-        family: str = "poisson",
+        family: str | None = None,
         replicates: str | None = None,
         separate: Mapping[str, str | Sequence[str]] | None = None,
+        trials: str | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
         require_choice("kind", kind, KINDS)
-        if (degree is not None and kind != "polynomial") or (kind in SHAPES and not intercept):
+        polynomial = kind in ("linear", "polynomial")
+        if (degree is not None and kind != "polynomial") or not (polynomial or intercept):
             raise InputError(
                 f"{'intercept' if degree is None else 'degree'} does not apply to a {kind} curve."
             )
         degree = 2 if degree is None else degree
         highest = 1 if kind == "linear" else require_count("degree", degree, int(not intercept))
-        powers = () if kind in SHAPES else tuple(range(not intercept, highest + 1))
-        lower = (
-            {"scale": 0, **SHAPES[kind].lower}
-            if kind in SHAPES
-            else {f"c{i}": None for i in powers}
+        formula = Formula(
+            kind, dose, tuple(range(not intercept, highest + 1)) if polynomial else ()
         )
-        params = {name: Param(1.0, bound) for name, bound in lower.items()}
-        formula = Formula(kind, dose, powers)
+        if family is None:
+            family = "binomial" if trials else "gaussian" if kind in SATURATING else "poisson"
         super().__init__(
-            formula, params, family, exposure=exposure, replicates=replicates, separate=separate
+            formula,
+            _holding(_parameters(formula, family), fixed),
+            family,
+            exposure=exposure,
+            replicates=replicates,
+            separate=separate,
+            trials=trials,
         )
+        if both := [name for name in separate or {} if name in (fixed or {})]:
+            raise InputError(f"{both[0]} cannot be both fixed and separate. Drop one of them.")
         self.automatic = True
 
     @property
     def _is_linear(self) -> bool:
-        return self.function.kind not in SHAPES
+        return bool(self.function.powers)
 
     def starting_at(self, params: PyTree) -> Self:
         started = super().starting_at(self.arranged(params) if self.groups.cells else params)
@@ -109,46 +128,81 @@ class Curve(Regression):
     def started_for(self, records: Records) -> Self:
         if not self.automatic:
             return self
-        kind, name, powers = self.function.kind, self.function.dose, self.function.powers
-        cases = self.cases(records)
+        cases, layout = self.cases(records), self.space.layout
         x = self.columns(cases.u)
-        dose, exposure = x[name], cases.n * (1 if self.exposure is None else x[self.exposure])
-        totals = cases.n * cases.y
-        if kind in SHAPES:
-            # Half a count, or a trace of a measurement, keeps the logarithm of 0 finite.
-            least = 0.5 if self.family == "poisson" else 1e-3 * jnp.max(totals)
-            totals = jnp.maximum(totals, least)
-            weights = jnp.where(exposure > 0, totals, 0)
-            logs = jnp.log(totals / jnp.where(exposure > 0, exposure, 1))
-            line, parabola = (_polynomial(dose, logs, weights, terms) for terms in (2, 3))
-            start = SHAPES[kind].start(line, parabola, 0.75 * jnp.max(dose * (exposure > 0)))
-            start["scale"] = jnp.exp((line if kind in ("exponential", "weibull") else parabola)[0])
-        else:  # the lowest power alone keeps the mean positive
-            lowest = jnp.sum(totals) / jnp.sum(exposure * jnp.abs(dose) ** powers[0])
-            lowest *= jnp.abs(jnp.sum(totals)) > 1e-10 * jnp.sum(jnp.abs(totals))  # centred data
-            start = {f"c{i}": lowest * (i == powers[0]) for i in powers}
-        return replaced(self, space=self.space.starting_at(self.arranged(start)))
+        exposure = cases.n * (1 if self.exposure is None else x[self.exposure])
+        entries = enumerate(zip(layout.names, self.space.start, strict=True))
+        fixed = {name: value for i, (name, value) in entries if i not in layout.free}
+        observed = x[self.function.dose], cases.n * cases.y, exposure
+        if self.function.kind in SATURATING:
+            start = self._saturating_start(*observed, fixed)
+        elif self.function.kind in SHAPES:
+            start = self._survival_start(*observed)
+        else:
+            start = self._polynomial_start(*observed)
+        if self.family == "binomial" and self.function.kind not in SATURATING:
+            # The whole curve is a multiple of this parameter.
+            name = "scale" if self.function.kind in SHAPES else f"c{self.function.powers[0]}"
+            highest = jnp.max(jnp.where(cases.observed, self.function(start | fixed, x), 0))
+            start[name] /= jnp.maximum(highest / (1 - _MARGIN), 1)
+        return replaced(self, space=self.space.starting_at(self.arranged(start | fixed)))
+
+    def _survival_start(self, dose: Column, totals: Column, exposure: Column) -> Values:
+        # Half a count, or a trace of a measurement, keeps the logarithm of 0 finite.
+        totals = jnp.maximum(totals, 0.5 if self._counts else 1e-3 * jnp.max(totals))
+        weights = jnp.where(exposure > 0, totals, 0)
+        logs = jnp.log(totals / jnp.where(exposure > 0, exposure, 1))
+        bases = (jnp.stack([dose**i for i in range(terms)]) for terms in (2, 3))
+        line, parabola = (weighted_least_squares(basis, logs, weights) for basis in bases)
+        start = self.shape.start(line, parabola, 0.75 * jnp.max(dose * (exposure > 0)))
+        straight = self.function.kind in ("exponential", "weibull")
+        return start | {"scale": jnp.exp((line if straight else parabola)[0])}
+
+    def _polynomial_start(self, dose: Column, totals: Column, exposure: Column) -> Values:
+        """The lowest power alone, which keeps the mean positive."""
+        powers = self.function.powers
+        lowest = jnp.sum(totals) / jnp.sum(exposure * jnp.abs(dose) ** powers[0])
+        lowest *= jnp.abs(jnp.sum(totals)) > 1e-10 * jnp.sum(jnp.abs(totals))  # centred data
+        return {f"c{i}": lowest * (i == powers[0]) for i in powers}
+
+    def _saturating_start(
+        self, dose: Column, totals: Column, exposure: Column, fixed: Values
+    ) -> Values:
+        curve = SATURATING[self.function.kind]
+        response = totals / jnp.where(exposure > 0, exposure, 1)
+        start = curve.start(dose, response, exposure, fixed)
+        if not self._counts:
+            return start
+        average = jnp.maximum(jnp.sum(totals), 0.5) / jnp.sum(exposure)
+        possible = _MARGIN * average, 1 - _MARGIN if self.family == "binomial" else jnp.inf
+        start |= {name: jnp.clip(start[name], *possible) for name in curve.responses} | fixed
+        if "Emax" in start:
+            start["Emax"] = jnp.clip(start["E0"] + start["Emax"], *possible) - start["E0"]
+        return start
 
     def check_values(self, records: Records) -> None:
         super().check_values(records)
         place = self.place(self.function.dose)
-        if self.function.kind in ("target", "weibull") and not is_traced(records):
+        if self.function.kind in ("target", "weibull", *SATURATING) and not is_traced(records):
             lowest = min(np.min(np.asarray(stack.data.u)[..., place]) for stack in records.stacks)
             if lowest < 0:
                 raise InputError(
-                    f"A {self.function.kind} curve needs doses of at least 0, not {lowest:g}."
+                    f"The {self.function.kind} curve needs doses of at least 0, not {lowest:g}. "
+                    "Give the doses themselves, not their logarithms."
                 )
 
     def equation(self, fit: Fit) -> list[str]:
         kind, dose, powers = self.function.kind, self.function.dose, self.function.powers
         terms = ({0: "c0", 1: "c1 D"}.get(i, f"c{i} D^{i}") for i in powers)
         curve = f"scale {SHAPES[kind].equation}" if kind in SHAPES else f"({' + '.join(terms)})"
-        factor = f"{self.exposure} × " if self.exposure else ""
-        return [f"mean = {factor}{curve}, where D is {dose}"]
+        curve = SATURATING[kind].equation if kind in SATURATING else curve
+        factor = f"{units} × " if (units := self.exposure or self.trials) else ""
+        same = ", and Km is the ED50" if kind == "michaelis_menten" else ""
+        return [f"mean = {factor}{curve}, where D is {dose}{same}", *super().equation(fit)]
 
     @property
     def shape(self) -> Shape:
-        """The survival curve. Raises `InputError` for a line or a polynomial."""
+        """The survival curve. Raises `InputError` for any other kind."""
         if self.function.kind not in SHAPES:
             raise InputError(f"A {self.function.kind} curve is not a survival curve.")
         return SHAPES[self.function.kind]
@@ -172,8 +226,24 @@ class Curve(Regression):
 
         return self.groups.each(dose, params, list(self.shape.lower))
 
+    def effective_dose(self, params: PyTree, share: ArrayLike) -> Array | dict[str, Array]:
+        """The dose with this share of the full effect, as ED90 has 0.9; a dict if groups differ."""
+        if self.function.kind not in SATURATING:
+            raise InputError(
+                f"The {self.function.kind} curve has no full effect. Use one of {list(SATURATING)}."
+            )
+        if not is_traced(share) and not np.all((np.asarray(share) > 0) & (np.asarray(share) < 1)):
+            raise InputError(f"share is a fraction between 0 and 1, not {share!r}.")
+        curve, shares = SATURATING[self.function.kind], jnp.asarray(share, float)
+        return self.groups.each(lambda p: curve.dose(p, shares), params, curve.shaping)
+
     def derived(self, params: PyTree) -> dict[str, Any]:
-        """D37 and D10, the doses that leave 1/e and a tenth; and D0 = 1 / rate or alpha / beta."""
+        """D37 and D10, the doses that leave 1/e and a tenth; and D0 = 1 / rate or alpha / beta.
+
+        For a curve that levels off, they are ED10, ED50 and ED90.
+        """
+        if self.function.kind in SATURATING:
+            return {f"ED{x}": self.effective_dose(params, x / 100) for x in (10, 50, 90)}
         if self.function.kind not in SHAPES:
             return {}
         found = {"D37": self.dose_for(params, np.exp(-1)), "D10": self.dose_for(params, 0.1)}
@@ -186,8 +256,30 @@ class Curve(Regression):
         return found
 
 
-def _polynomial(x: Column, y: Column, weights: Column, terms: int) -> Array:
-    """Weighted least-squares coefficients, from the constant up. Undetermined ones are about 0."""
-    basis = jnp.stack([x**i for i in range(terms)])
-    matrix = information(basis, weights)
-    return solve(matrix * (1 + 1e-10 * jnp.eye(terms)), matvec(basis, weights * y))
+def _parameters(formula: Formula, family: str) -> dict[str, Param]:
+    """With their bounds. The data will give the values."""
+    highest = 1 if family == "binomial" else None
+    if formula.kind in SHAPES:
+        own = {name: Param(1.0, lower) for name, lower in SHAPES[formula.kind].lower.items()}
+        return {"scale": Param(1.0, 0, highest), **own}
+    if formula.kind not in SATURATING:
+        return {f"c{i}": Param(1.0) for i in formula.powers}
+    curve, lowest = SATURATING[formula.kind], None if family == "gaussian" else 0
+    levels = {name: Param(0.5) for name in curve.levels}
+    levels |= {name: Param(0.5, lowest, highest) for name in curve.responses}
+    return levels | {name: Param(1.0, 0) for name in curve.shaping}
+
+
+def _holding(params: dict[str, Param], fixed: Mapping[str, float] | None) -> dict[str, Param]:
+    if not isinstance(fixed, Mapping | None):
+        raise InputError('fixed maps parameters to their values, as in {"E0": 0}.')
+    held = dict(params)
+    for name, value in (fixed or {}).items():
+        if name not in params:
+            raise InputError(
+                f"fixed names {name!r}, which is no parameter. {suggest(name, params)}"
+            )
+        if np.ndim(value):
+            raise InputError(f"{name} must be fixed at one number, not {value!r}.")
+        held[name] = Param(value, params[name].lower, params[name].upper, fixed=True)
+    return held

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxid.numerics.small import decorrelate, outer
+from jaxid.numerics.small import decorrelate, matvec, outer, solve
 from jaxid.numerics.tolerances import Rounding
 from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector, unit_scale
@@ -21,6 +21,9 @@ _DIFFERENCE, _SIZE_OF_ZERO = Rounding(1e-6), 1e-3
 
 # A Hessian with unit diagonal curves down only beyond this, since the optimum is not exact.
 _FLAT = Rounding(1e-6)
+
+# Keeps the normal equations of a starting value solvable.
+_RIDGE = 1e-10
 
 
 def linearise(mean: Mean, x: Vector) -> tuple[Column, Float[Array, "k rows"]]:
@@ -46,6 +49,12 @@ def information(slopes: Float[Array, "k rows"], weights: Column) -> Matrix:
     if len(slopes) > 8:
         return (slopes * weights[None]) @ slopes.T
     return jnp.sum(slopes[:, None] * (slopes * weights[None])[None], axis=-1)
+
+
+def weighted_least_squares(basis: Float[Array, "k rows"], y: Column, weights: Column) -> Vector:
+    """Coefficients that serve as starting values. Undetermined ones are about 0."""
+    matrix = information(basis, weights) * (1 + _RIDGE * jnp.eye(len(basis)))
+    return solve(matrix, matvec(basis, weights * y))
 
 
 def curves_down(

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.base.arrays import is_traced
@@ -13,8 +14,12 @@ from jaxid.execution.program import program
 from jaxid.model.description import Check
 from jaxid.numerics.tolerances import checksum_slack
 from jaxid.regression.base import RegressionBase, require_regression
-from jaxid.regression.cases import find_conditions
-from jaxid.regression.partition import LEVEL, partition
+from jaxid.regression.cases import Cases, Column
+from jaxid.regression.negative_binomial import best_alpha
+from jaxid.regression.partition import LEVEL, of_trials, partition
+
+# A negative binomial's weights depend on the null rate, but so little that this many passes do.
+_REWEIGHTINGS = 50
 
 _TESTS = {
     "Qt, total": (
@@ -42,7 +47,7 @@ class Goodness(Summarised, eqx.Module):
         Qr: Its part about the curve, with Dr.
         F: (Qr / Dr) / (Qw / Dw).
         p: The p-values of Qt, Qw, Qr and F, `(4,)`. NaN where there is no test, as for the first
-            three if the variance is unknown.
+            three if the variance or a negative binomial's size is estimated.
         deviance: Twice the log-likelihood that a mean for each row would gain.
         null_rate: The one mean per unit of exposure that fits best.
         null_deviance: The deviance of that.
@@ -63,6 +68,7 @@ class Goodness(Summarised, eqx.Module):
     null_deviance: Float[Array, ""]
     pearson_residuals: Float[Array, " rows"]
     deviance_residuals: Float[Array, " rows"]
+    _family: str = eqx.field(static=True, default="", kw_only=True)
 
     @property
     def dispersion(self) -> Float[Array, ""]:
@@ -78,12 +84,15 @@ class Goodness(Summarised, eqx.Module):
             if dof <= 0 or np.isnan(value):
                 unreplicated = self.Dw == 0 < self.Dr
                 reason = "it needs replicates" if unreplicated else "no degree of freedom is left"
+                if self._family == "binomial" and self.Dt == 0:
+                    reason += ", or each row is a single trial"
                 checks.append(Check(name, None, None, f"Not tested: {reason}."))
             elif name[0] == "F" and self.p[1] >= LEVEL:
                 verdict = "Not needed: replicates vary no more than expected, so Qr is the test."
                 checks.append(Check(name, float(value), None, verdict, int(dof), float(p)))
             elif np.isnan(p):
-                verdict = "Not tested: the variance is unknown."
+                unknown = "size" if self._family == "negative_binomial" else "variance"
+                verdict = f"Not tested: the {unknown} is unknown."
                 checks.append(Check(name, float(value), None, verdict, int(dof)))
             else:
                 passed, verdict = bool(p >= LEVEL), verdicts[int(p < LEVEL)]
@@ -106,34 +115,51 @@ def goodness_of_fit(fit: Fit, data: DataLike) -> Goodness:
 
     On data that were not fitted, the parameters cost no degrees of freedom.
     """
-    fit.require_single("goodness_of_fit")
-    data = fit._matched(data)
-    records = fit.model.records(data)
-    model = require_regression(fit.model, "goodness_of_fit").shaped_for(records)
-    model.check_values(records)
+    model, records = checked(fit, data, "goodness_of_fit")
     figures, *residuals = _goodness(model, fit.estimates, fit.checksum, records)
-    return Goodness(*figures, *(records.unstack(stacks, data) for stacks in residuals))  # type: ignore[call-arg]
+    by_row = (records.unstack(stacks, data) for stacks in residuals)
+    return Goodness(*figures, *by_row, _family=model.family)  # type: ignore[call-arg]
+
+
+def checked(fit: Fit, data: DataLike, user: str) -> tuple[RegressionBase, Records]:
+    """A single fit's regression, shaped for these data, whose values it can have produced."""
+    fit.require_single(user)
+    records = fit.model.records(fit._matched(data))
+    model = require_regression(fit.model, user).shaped_for(records)
+    model.check_values(records)
+    return model, records
+
+
+def as_fitted(model: RegressionBase, free: Array, records: Records) -> tuple[Cases, Column]:
+    """The cases, with any size that the fit found, and their means."""
+    cases = model.cases(records)
+    means = model.observed_means(model.space.tree(free), cases)
+    if model.size is not None:  # which only scoring leaves in the model
+        best = best_alpha(cases, means)
+        cases = cases._replace(alpha=jnp.where(jnp.isnan(model.size), best, 1 / model.size))
+    return cases, means
 
 
 @program()
 def _goodness(model: RegressionBase, free: Array, checksum: Array, records: Records) -> tuple:
-    cases = model.cases(records)
-    means, criterion = model.observed_means(model.space.tree(free), cases), model.criterion(cases)
+    cases, means = as_fitted(model, free, records)
+    criterion = model.criterion(cases)
     loss, _, weights = criterion(means)
     lost = len(free) * jnp.isclose(checksum, records.checksum, checksum_slack(), 0)
-    conditions = find_conditions(cases, model.place(model.replicates))
+    conditions = model._conditions(cases)
     parts = partition(cases, conditions, means, weights, lost)
+    if model.family == "binomial":
+        parts = of_trials(parts, cases, conditions)
     possible = jnp.isfinite(loss)
     parts = parts._replace(Qr=jnp.where(possible.all(), parts.Qr, jnp.inf))
     p = parts.p_values()
-    p = p.at[:3].set(jnp.nan) if model.estimates_variance(cases) else p
+    p = p.at[:3].set(jnp.nan) if model.estimates_variance(cases) or model.size is not None else p
 
     if model.exposure is None:
         exposure = jnp.ones_like(means)
     else:
         exposure = model.columns(cases.u)[model.exposure]
-    share = cases.n if model.family == "poisson" else weights * exposure
-    rate = jnp.sum(share * cases.y) / jnp.sum(share * exposure)
+    rate = _null_rate(model, cases, exposure, weights)
     deviances = 2 * jnp.sum(loss), rate, 2 * jnp.sum(criterion(rate * exposure).loss)
     figures = parts.Qt, parts.Qw, parts.Qr, parts.Dt, parts.Dw, parts.Dr, parts.F, p, *deviances
 
@@ -148,3 +174,15 @@ def _goodness(model: RegressionBase, free: Array, checksum: Array, records: Reco
     errors = cases.y - means
     pearson = errors * jnp.where(possible, jnp.sqrt(weights), jnp.inf)
     return figures, stacked(pearson), stacked(jnp.sign(errors) * jnp.sqrt(2 * jnp.abs(loss)))
+
+
+def _null_rate(model: RegressionBase, cases: Cases, exposure: Column, weights: Column) -> Array:
+    def weighted(share: Column) -> Array:
+        return jnp.sum(share * cases.y) / jnp.sum(share * exposure)
+
+    rate, alpha = weighted(cases.n if model._counts else weights * exposure), cases.alpha
+    if alpha is None:
+        return rate
+    return lax.fori_loop(
+        0, _REWEIGHTINGS, lambda _, rate: weighted(cases.n / (1 + alpha * rate * exposure)), rate
+    )

@@ -26,11 +26,12 @@ from jaxid.numerics import random_numbers
 from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.small import matvec
 from jaxid.optimise.coordinates import Vector
-from jaxid.regression.base import RegressionBase
+from jaxid.regression.base import FAMILIES, RegressionBase
 from jaxid.regression.cases import Cases, Columns
 from jaxid.regression.derivatives import information, linearise
 from jaxid.regression.goodness import goodness_of_fit
 from jaxid.regression.groups import Groups
+from jaxid.regression.negative_binomial import best_alpha
 from jaxid.regression.scoring import Scoring
 
 
@@ -42,17 +43,21 @@ class Regression(RegressionBase):
         mean: `mean(p, x)` gives each row's expected output, `(rows,)`. `x` maps the names of
             the inputs to their columns; a group column holds the number of each row's level.
         params: Starting values: any pytree of numbers, arrays and `Param`s.
-        family: "poisson" for counts. "gaussian" has the data's `sigma`, or else one variance.
+        family: "poisson" for counts, or "negative_binomial" for those whose variance is
+            mean + mean² / size. "binomial" for successes, and `mean` is then their probability.
+            "gaussian" has the data's `sigma`, or else one variance.
         exposure: An input that multiplies the mean, such as a concentration or a time at risk.
         replicates: An input that says how many replicates each output is the mean of.
         separate: Parameters with a value for each level of a group column, or of several:
             `{"scale": "experiment"}`. They become dicts by level; `mean` sees them as columns.
         variance: The Gaussian noise that `sample` and `simulate` use without a `sigma`. A fit
             ignores it, and leaves its own estimate in `fit.model.variance`.
+        trials: The input that holds each binomial count's total. Without it a row is one trial.
+        size: As `variance`, for negative binomial counts. The estimate is `fit.model.size`.
     """
 
     code: ClassVar[tuple[str, ...]] = ("function",)
-    settings: ClassVar[tuple[str, ...]] = ("family", "exposure", "replicates")
+    settings: ClassVar[tuple[str, ...]] = ("family", "exposure", "replicates", "trials")
 
     def __init__(
         self,
@@ -64,19 +69,34 @@ class Regression(RegressionBase):
         replicates: str | None = None,
         separate: Mapping[str, str | Sequence[str]] | None = None,
         variance: ArrayLike | None = None,
+        trials: str | None = None,
+        size: ArrayLike | None = None,
     ) -> None:
         if not callable(mean):
             raise InputError(
                 f"Regression takes a function mean(p, x) first, not {type(mean).__name__}."
             )
-        require_choice("family", family, ("poisson", "gaussian"))
+        require_choice("family", family, FAMILIES)
         if variance is not None and (
-            family == "poisson" or not (is_traced(variance) or np.asarray(variance) >= 0)
+            family != "gaussian" or not (is_traced(variance) or np.asarray(variance) >= 0)
         ):
             raise InputError('variance must be at least 0, and needs family="gaussian".')
+        if size is not None and (
+            family != "negative_binomial" or not (is_traced(size) or np.asarray(size) > 0)
+        ):
+            raise InputError('size must be above 0, and needs family="negative_binomial".')
+        if trials is not None and (family != "binomial" or not isinstance(trials, str)):
+            raise InputError('trials names the column of the totals, and needs family="binomial".')
+        if family == "binomial" and (exposure or replicates):
+            raise InputError(
+                f"{'exposure' if exposure else 'replicates'} does not apply to binomial counts. "
+                "Name the column of their totals as trials."
+            )
+        if family == "negative_binomial":
+            self.size = jnp.asarray(np.nan if size is None else size, float)
         self.function, self.space, self.family = mean, ParameterSpace(params), family
         self.variance = jnp.asarray(np.nan if variance is None else variance, float)
-        self.exposure, self.replicates = exposure, replicates
+        self.exposure, self.replicates, self.trials = exposure, replicates, trials
         self.groups = Groups.of(separate, params)
         self.inputs, self.levels, self.numbering = (), (), ()
 
@@ -92,15 +112,16 @@ class Regression(RegressionBase):
         return params
 
     def loglik(self, params: PyTree, data: DataLike | Records) -> Float[Array, ""]:
-        """The log-likelihood. An unknown Gaussian variance is at its best value, RSS / N."""
+        """The log-likelihood. An unknown variance is at its best value, RSS / N, as is a size."""
         records = self.records(data)
         self.shaped_for(records).check_values(records)
         return self.evaluate(_loglik, params, records)
 
     def _record_logliks(self, params: PyTree, records: Records) -> Float[Array, " records"]:
-        """An unknown Gaussian variance is the best for all the records together."""
+        """An unknown variance or size is the best for all the records together."""
         cases = self.cases(records)
         means, variance = self.observed_means(params, cases), None
+        alpha = self._settled(cases, means).alpha
         if self.estimates_variance(cases):
             squares = jnp.sum(cases.n * (cases.y - means) ** 2)
             variance = jnp.maximum(squares / records.n_obs, jnp.finfo(float).tiny)
@@ -110,13 +131,13 @@ class Regression(RegressionBase):
         def own(index: Array) -> Float[Array, ""]:
             y, n = (jnp.where(owner == index, column, 0) for column in (cases.y, cases.n))
             known = cases.variance if variance is None else variance / jnp.maximum(n, 1)
-            return self.loglik_of(jnp.where(n > 0, means, 1), Cases(y, n, cases.u, known))
+            return self.loglik_of(jnp.where(n > 0, means, 1), Cases(y, n, cases.u, known, alpha))
 
         return jax.lax.map(own, jnp.arange(records.count))
 
     @by_record
     def simulate(self, params: PyTree, data: DataLike) -> Prediction | list[Prediction]:
-        """The `Prediction`, `(rows, 1)`. An unknown Gaussian variance comes from these data."""
+        """The `Prediction`, `(rows, 1)`. An unknown variance or size comes from these data."""
         return self.by_row(_simulate, params, data)
 
     @by_record
@@ -129,6 +150,8 @@ class Regression(RegressionBase):
                 "The noise is unknown. Give the data a sigma or a Regression a variance, or sample "
                 "from a fit."
             )
+        if self.size is not None and not is_traced(self.size) and np.isnan(self.size):
+            raise InputError("The size is unknown. Give the Regression one, or sample from a fit.")
         return with_samples(data, self.by_row(_sample, params, data, require_key(key)))
 
     def default_method(self) -> Method:
@@ -150,7 +173,7 @@ class Regression(RegressionBase):
             np.asarray(s.data.u)[~np.isnan(np.asarray(s.data.y)[..., 0])] for s in records.stacks
         ]
         u, k = np.vstack(rows), len(self.space.names)
-        kept = [i for i in range(u.shape[1]) if i != self.place(self.replicates)]
+        kept = [i for i in range(u.shape[1]) if i != self._repeats]
         varied = any(len(np.unique(u[:, i])) >= k for i in kept)  # which is far quicker to see
         count = k if varied else len(np.unique(u[:, kept], axis=0))
         if 0 < count < k:
@@ -162,6 +185,12 @@ class Regression(RegressionBase):
             raise InputError(
                 f"{k} parameters leave none of {k} rows to estimate the variance. Give a sigma."
             )
+
+    def equation(self, fit: Fit) -> list[str]:
+        if self.size is None or (error := getattr(fit.history, "size_error", None)) is None:
+            return []
+        spread = f" ± {float(error):.3g}" if np.isfinite(error) else ""
+        return [f"variance = mean + mean² / size, where size = {float(self.size):.4g}{spread}"]
 
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
         return goodness_of_fit(fit, records).checks()
@@ -178,27 +207,44 @@ def _simulate(model: Regression, params: PyTree, records: Records) -> list[Predi
         loss = jnp.sum(model.criterion(cases)(model.observed_means(params, cases)).loss)
         estimate = 2 * loss / jnp.maximum(records.n_obs, 1)
         variance = jnp.where(jnp.isnan(variance), estimate, variance)
+    alpha = jnp.zeros(())
+    if model.size is not None:
+        best = best_alpha(cases, model.observed_means(params, cases))
+        alpha = jnp.where(jnp.isnan(model.size) & (records.n_obs > 0), best, 1 / model.size)
 
     def of_record(record: Record) -> Prediction:
         mean, n = model.means(params, record.data.u)[:, None], _replicates(model, record)
         if record.data.sigma is not None:
             return Prediction(mean, jnp.nan_to_num(record.data.sigma) ** 2)
-        of_one = jnp.where(mean < 0, jnp.nan, mean) if model.family == "poisson" else variance
-        return Prediction(mean, of_one / n)
+        if model.family == "binomial":
+            spread = mean * (1 - mean / jnp.maximum(n, 1))
+            return Prediction(mean, jnp.where(spread < 0, jnp.nan, spread))
+        of_count = jnp.where(mean < 0, jnp.nan, mean + alpha * mean**2)
+        return Prediction(mean, (of_count if model._counts else variance) / n)
 
     return records.map(of_record)
 
 
 def _replicates(model: Regression, record: Record) -> Float[Array, "rows 1"]:
-    place, u = model.place(model.replicates), record.data.u
-    return jnp.ones((len(u), 1)) if place is None else jnp.maximum(u[:, place, None], 1)
+    """Or the trials, of which a row without a measurement may have none."""
+    place, u, least = model._repeats, record.data.u, int(model.trials is None)
+    return jnp.ones((len(u), 1)) if place is None else jnp.maximum(u[:, place, None], least)
 
 
 def _sample(model: Regression, params: PyTree, records: Records, key: PRNGKeyArray) -> list[Array]:
     def of_record(record: Record) -> Array:
         own, sigma = jax.random.fold_in(key, record.index), record.data.sigma
         mean, n = model.means(params, record.data.u)[:, None], _replicates(model, record)
-        if model.family == "poisson":
+        if model.family == "binomial":
+            probability = mean / jnp.maximum(n, 1)
+            counts = jax.random.binomial(own, n, probability)
+            return jnp.where((probability >= 0) & (probability <= 1), counts, jnp.nan)
+        if model.size is not None:  # a Poisson count whose rate has a gamma distribution
+            own, mixing = jax.random.split(own)
+            shape = n * jnp.where(jnp.isfinite(model.size), model.size, 1)
+            mean *= jnp.where(jnp.isinf(model.size), 1, jax.random.gamma(mixing, shape) / shape)
+            mean = jnp.where(jnp.isnan(model.size), jnp.nan, mean)
+        if model._counts:
             return random_numbers.poisson(own, n * mean) / n
         spread = jnp.sqrt(model.variance / n) if sigma is None else jnp.nan_to_num(sigma)
         return mean + spread * jax.random.normal(own, mean.shape)

@@ -13,6 +13,9 @@ from jaxid.regression.cases import Cases, Column, Conditions
 
 LEVEL = 0.05
 
+# Outcomes of 0 or 1 have a chi-square only if their conditions pool about this many each.
+_LEAST_POOLED = 5
+
 
 def chi_square_tail(statistic: Array, dof: Array) -> Array:
     return jnp.where(dof > 0, special.gammaincc(jnp.maximum(dof, 1) / 2, statistic / 2), jnp.nan)
@@ -77,3 +80,11 @@ def partition(
     groups = jnp.sum(jax.ops.segment_sum(1 * random, conditions.place, len(random)) > 0)
     Dw, Dr = jnp.sum(random) - groups, groups - k
     return Partition(within, about, Dw, Dr)
+
+
+def of_trials(parts: Partition, cases: Cases, conditions: Conditions) -> Partition:
+    """Single trials scatter as their mean dictates, which leaves Qr, if they pool, or nothing."""
+    single = jnp.all(cases.n <= 1)
+    sparse = single & (jnp.sum(cases.n) < _LEAST_POOLED * conditions.number)
+    dropped = single, sparse, single, sparse
+    return Partition(*(jnp.where(drop, 0, x) for drop, x in zip(dropped, parts, strict=True)))

@@ -27,17 +27,15 @@ from jaxid.numerics.information import Sensitivity
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Multistart, Tally
 from jaxid.optimise.scattering import normal_table, scattered
-from jaxid.regression import criteria, derivatives
+from jaxid.regression import criteria, derivatives, negative_binomial
 from jaxid.regression.base import RegressionBase, require_regression
-from jaxid.regression.cases import Cases, Column, Conditions, find_conditions
-from jaxid.regression.partition import LEVEL, Partition, partition
+from jaxid.regression.cases import Cases, Column, Conditions
+from jaxid.regression.edges import edges
+from jaxid.regression.partition import LEVEL, Partition, of_trials, partition
 from jaxid.regression.search import local_minimum
 from jaxid.regression.solver import LevenbergMarquardt, Problem
 
 _CRITERIA = ("likelihood", "empirical", "chi_square", "neyman")
-
-# A count of 0 whose expected value is below this is being fitted by a limit.
-_VANISHING = 1e-7
 
 
 @storable
@@ -50,6 +48,7 @@ class Scatter(History):
         factor_dof: The degrees of freedom behind `factor`; infinite if it was not estimated.
         vanishing: Whether some expected count has run to 0.
         conditions: The number of distinct conditions.
+        size_error: The standard error of a negative binomial's size.
     """
 
     partition: Partition
@@ -57,7 +56,8 @@ class Scatter(History):
     factor_dof: Float[Array, ""]
     vanishing: Bool[Array, ""]
     conditions: Int[Array, ""]
-    source: str = eqx.field(static=True)  # of the factor: a `dispersion`, or "variance"
+    source: str = eqx.field(static=True)  # of the factor: a `dispersion`, "variance" or "size"
+    size_error: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def error_dof(self) -> Float[Array, ""]:
@@ -94,24 +94,33 @@ class Scatter(History):
             return self._scatter()
         return (
             "An expected count is 0, on the edge of the model, so the errors are rough. Take "
-            f"intervals from jid.profile, or fix the parameter that is 0. {self._scatter()}"
+            f"intervals from jid.profile, or fix the parameter at the edge. {self._scatter()}"
         ).strip()
 
     def _scatter(self) -> str:
         if self.source == "variance":
             return ""
+        if self.source == "size":
+            poisson = "The counts scatter no more than Poisson counts, so the size is infinite."
+            return poisson if np.isinf(np.asarray(self.size_error)) else ""
         if np.isfinite(self.factor_dof):
             name = "heterogeneity factor H" if self.source == "auto" else "Pearson dispersion"
             return f"The covariance is multiplied by the {name} = {float(self.factor):.4g}."
-        total, _, _, ratio = map(float, self.partition.p_values())
-        if not total < LEVEL:
+        total, _, about, ratio = map(float, self.partition.p_values())
+        # Many replicates that agree can hide from Qt what the conditions' means show.
+        if not (total < LEVEL or (about < LEVEL and ratio < LEVEL)):
             return ""
+        parts = self.partition
+        excess = float(parts.Qr / parts.Dr if ratio < LEVEL else parts.Qt / parts.Dt)
         cause = (
             f"The model misses the data (F test, p = {ratio:.2g})"
             if ratio < LEVEL
             else f"The data scatter more than the model allows (Qt, p = {total:.2g})"
         )
-        return f'{cause}, so the errors are too small. Try another curve, or dispersion="pearson".'
+        return (
+            f"{cause}, so the errors are too small, by a factor of about {excess**0.5:.2g}. Try "
+            'another curve, or allow for the scatter with dispersion="pearson".'
+        )
 
 
 @storable
@@ -125,7 +134,8 @@ class Scoring(Method):
             which has the observed means as variances.
         dispersion: For scatter beyond the model's. "auto" multiplies the covariance of counts
             by H = Qw / Dw if Qt and Qw are significant at 5% and the F test is not. "pearson"
-            always multiplies it by Qt / Dt, and "none" never does.
+            always multiplies it by Qt / Dt, and "none" never does. A negative binomial's size
+            allows for the scatter itself, so "auto" leaves its covariance alone.
         max_iterations: The limit, rejected steps included.
         tolerance: Stop when the optimum is estimated to be this many standard errors away.
         starts: How many starting points to try, of which the first is the model's own. By
@@ -157,10 +167,12 @@ class Scoring(Method):
         model = require_regression(model, "Scoring")
         if self.criterion in ("chi_square", "neyman") and model.family != "poisson":
             raise InputError(f'criterion={self.criterion!r} is for family="poisson".')
+        if self.criterion != "likelihood" and model.family == "negative_binomial":
+            raise InputError('The size of a negative binomial needs criterion="likelihood".')
         if self.criterion not in ("empirical", "neyman") or is_traced((model, records)):
             return
         cases = model.cases(records)
-        variances = self._variances(cases, find_conditions(cases, model.place(model.replicates)))
+        variances = self._variances(cases, model._conditions(cases))
         if (row := first_of(np.flatnonzero(cases.observed & ~(variances > 0)))) is not None:
             need = "replicates that differ" if self.criterion == "empirical" else "a count above 0"
             raise InputError(
@@ -187,8 +199,8 @@ class Scoring(Method):
 
     def _estimate(self, model: RegressionBase, records: Records) -> Fit:
         cases, (start, bounds) = model.cases(records), start_and_bounds(model)
-        conditions, k = find_conditions(cases, model.place(model.replicates)), len(start)
-        criterion, counts = self._criterion(model, cases, conditions), model.family == "poisson"
+        conditions, k = model._conditions(cases), len(start)
+        criterion = self._criterion(model, cases, conditions)
         unknown = model.estimates_variance(cases) and self.criterion == "likelihood"
 
         def mean(free: Vector) -> Column:
@@ -199,29 +211,30 @@ class Scoring(Method):
         tally = self._search(model, records, problem)
         solution, x = tally.best, tally.best.x
         means, slopes = derivatives.linearise(mean, x)
+        cases = model._settled(cases, means)
+        criterion = self._criterion(model, cases, conditions)
         weights = criterion(means).weight
         parts = partition(cases, conditions, means, weights, k)
-        source = "variance" if unknown else self.dispersion
-        if source == "auto" and (not counts or self.criterion == "empirical"):
-            source = "none"
+        distinct = parts.Dr + k
+        if model.family == "binomial":
+            parts = of_trials(parts, cases, conditions)
+        source = "variance" if unknown else self._source(model)
         factor, factor_dof = _factor(parts, source)
 
-        # A mean that runs to 0 has information without limit, which says nothing about the fit.
-        empty = counts & cases.observed & (cases.y == 0)
-        vanishing = empty & (means > 0) & (cases.n * means < _VANISHING)
+        size = magnitudes(start, x)
+        vanishing, pinned, telling = edges(model, cases, means, weights, slopes, size)
         converged = solution.status == Status.CONVERGED
         on_bound = converged & ((x == bounds.lower) | (x == bounds.upper))
-        size = magnitudes(start, x)
         if unknown:  # in units of the data, which an exact fit's variance is not
             size /= jnp.sqrt(jnp.sum(weights * cases.y**2) / records.n_obs)
-        information = derivatives.information(slopes, jnp.where(vanishing, 0, weights))
+        information = derivatives.information(slopes, telling)
         uncertainty = assess(information, size, on_bound)
 
         def in_basis(basis: Array) -> Sensitivity:
             matrix = derivatives.information(basis.T @ slopes, weights)
             return Sensitivity(jnp.zeros(k), matrix, matrix)
 
-        regular = converged & ~on_bound.any() & ~vanishing.any()
+        regular = converged & ~on_bound.any() & ~(vanishing | pinned).any()
         uncertainty, root = resolved(
             uncertainty, information, x / jnp.sqrt(factor), in_basis, regular
         )
@@ -234,20 +247,15 @@ class Scoring(Method):
         usable = jnp.isfinite(solution.distance) & (status != Status.NOT_A_MINIMUM)
         covariance = jnp.where(usable, factor * uncertainty.covariance, jnp.nan)
 
-        if model.estimates_variance(cases):
-            squares = jnp.sum(cases.n * (cases.y - means) ** 2)
-            model = replaced(model, variance=squares / (records.n_obs - k))
+        # The far tails of a logistic curve are no edge.
+        edge, error = jnp.any(pinned if model.family == "binomial" else vanishing | pinned), None
+        if cases.alpha is not None:
+            error = negative_binomial.size_error(cases, means, cases.alpha)
         history = Scatter(
-            *solution.progress,
-            parts,
-            factor,
-            factor_dof,
-            vanishing.any(),
-            parts.Dr + k,
-            source,
+            *solution.progress, parts, factor, factor_dof, edge, distinct, source, size_error=error
         )
         return make_fit(
-            model,
+            _with_noise(model, cases, means, records.n_obs - k),
             self,
             records,
             estimates=x,
@@ -257,10 +265,18 @@ class Scoring(Method):
             status_code=status,
             on_bound=on_bound,
             distance=jnp.where(status == Status.NO_FINITE_ESTIMATE, jnp.inf, solution.distance),
-            dof=jnp.array(k + model.estimates_variance(cases)),
+            dof=jnp.array(k + _estimates_noise(model, cases)),
             starts=tally.starts,
             _root=jnp.sqrt(factor) * root,
         )
+
+    def _source(self, model: RegressionBase) -> str:
+        """Of the factor in the covariance, unless that is a Gaussian variance."""
+        if self.dispersion != "pearson" and model.family == "negative_binomial":
+            return "size"
+        if self.dispersion == "auto" and (not model._counts or self.criterion == "empirical"):
+            return "none"
+        return self.dispersion
 
     def _optimality(self, model: Model, records: Records) -> Optimality:
         known = require_regression(model, "Scoring")
@@ -270,18 +286,18 @@ class Scoring(Method):
             return known.observed_means(known.space.tree(free), cases)
 
         def loss(free: Vector) -> Float[Array, ""]:
-            conditions = find_conditions(cases, known.place(known.replicates))
+            conditions = known._conditions(cases)
             return jnp.sum(self._criterion(known, cases, conditions)(means(free)).loss)
 
         def loglik(free: Vector) -> Float[Array, ""]:
             return known.loglik_of(means(free), cases)
 
         def fitted(free: Vector) -> Model:
-            squares = jnp.sum(cases.n * (cases.y - means(free)) ** 2)
-            return rewrapped(model, replaced(known, variance=squares / (records.n_obs - len(free))))
+            dof = records.n_obs - len(free)
+            return rewrapped(model, _with_noise(known, cases, means(free), dof))
 
-        with_variance = fitted if known.estimates_variance(cases) else None
-        return Optimality(loss, loglik, self.maximises_likelihood, False, with_variance)
+        with_noise = fitted if _estimates_noise(known, cases) else None
+        return Optimality(loss, loglik, self.maximises_likelihood, False, with_noise)
 
     def _search(self, model: RegressionBase, records: Records, problem: Problem) -> Tally:
         solver = LevenbergMarquardt(self.max_iterations, self.tolerance)
@@ -292,9 +308,23 @@ class Scoring(Method):
         return plan.run(partial(local_minimum, solver, problem, records.n_obs), problem.start)
 
 
+def _estimates_noise(model: RegressionBase, cases: Cases) -> bool:
+    return model.estimates_variance(cases) or model.family == "negative_binomial"
+
+
+def _with_noise(model: RegressionBase, cases: Cases, means: Column, dof: Array) -> RegressionBase:
+    """The model with the variance or the size that these means leave, if it has one."""
+    if model.estimates_variance(cases):
+        return replaced(model, variance=jnp.sum(cases.n * (cases.y - means) ** 2) / dof)
+    alpha = model._settled(cases, means).alpha
+    if alpha is None:
+        return model
+    return replaced(model, size=jnp.where(alpha > 0, 1 / jnp.where(alpha > 0, alpha, 1), jnp.inf))
+
+
 def _factor(parts: Partition, source: str) -> tuple[Array, Array]:
     """What multiplies the covariance, and its degrees of freedom."""
-    if source == "none":
+    if source in ("none", "size"):
         return jnp.ones(()), jnp.array(jnp.inf, float)
     if source == "auto":
         applies, Q, D = parts.heterogeneous(), parts.Qw, parts.Dw

@@ -29,6 +29,7 @@ from jaxid.report import (
     particles,
     polynomials,
     population_report,
+    regression_report,
     series,
     signals,
 )
@@ -72,6 +73,7 @@ def sections(
     if not fit.model.dynamic:
         text = "The band holds the true curve with 95% confidence."
         parts.append(Section("Curve and data", text, [series.fit(fit, records)]))
+        parts += [*regression_report.expected(fit, records), *regression_report.covariance(fit)]
         text = "A good model leaves no trend."
         return [*parts, Section("Residuals", text, [series.residuals(fit, records)])]
 

@@ -7,6 +7,7 @@ from jaxid.report.optimum import loss, profile
 from jaxid.report.particles import iterations, particles
 from jaxid.report.polynomials import model_spectra, path, selected_responses, selection
 from jaxid.report.population import effects, observed, predictive_check
+from jaxid.report.region import region
 from jaxid.report.regression import curve
 from jaxid.report.series import fit, residuals
 from jaxid.report.signals import (
@@ -46,6 +47,7 @@ __all__ = [
     "predictive_check",
     "profile",
     "pulse_response",
+    "region",
     "residuals",
     "selected_responses",
     "selection",

@@ -10,15 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter
 
+from jaxid.base.errors import InputError
 from jaxid.data.measurements import Data
 from jaxid.data.records import DataLike, as_list, shared_levels
 from jaxid.estimate.result import Fit
 from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.curves import Curve
 from jaxid.regression.goodness import goodness_of_fit
+from jaxid.regression.saturating import SATURATING
 from jaxid.regression.shapes import SHAPES
 from jaxid.report.style import BLUE, GREY, INK, PALETTE, Z95, label, legend, named, panels
+
+_CURVE_POINTS = 200
 
 
 def _table(fit: Fit, data: DataLike) -> tuple[RegressionBase, Data, np.ndarray, np.ndarray]:
@@ -34,7 +39,7 @@ def _axis(model: RegressionBase, u: np.ndarray) -> int | None:
     """The place of the one input that the curve is a function of, if there is just one."""
     if isinstance(model, Curve):
         return model.place(model.function.dose)
-    others = {model.exposure, model.replicates, *dict(model.levels)}
+    others = {model.exposure, model.replicates, model.trials, *dict(model.levels)}
     varying = [i for i, name in enumerate(model.inputs) if name not in others and np.ptp(u[:, i])]
     return varying[0] if len(varying) == 1 else None
 
@@ -51,15 +56,21 @@ def _per_unit(model: RegressionBase, u: np.ndarray, place: int) -> tuple[Any, li
     def divisor(params: Any, u: Any) -> Any:
         if relative:
             return model.means(params, jnp.asarray(u).at[:, place].set(0))
-        return jnp.ones(len(u)) if model.exposure is None else u[:, model.place(model.exposure)]
+        place_of_units = model.place(model.exposure or model.trials)
+        return jnp.ones(len(u)) if place_of_units is None else u[:, place_of_units]
 
     return divisor, columns, relative
 
 
 def curve(
-    fit: Fit | Mapping[str, Fit], data: DataLike, log: bool | None = None, *, ax: Any = None
+    fit: Fit | Mapping[str, Fit],
+    data: DataLike,
+    log: bool | None = None,
+    *,
+    log_dose: bool | None = None,
+    ax: Any = None,
 ) -> Figure:
-    """The data per unit of exposure, with the fitted curve and its 95% band.
+    """The data per unit of exposure or per trial, with the fitted curve and its 95% band.
 
     If the mean depends on several inputs, the data are drawn against their fitted values.
 
@@ -67,6 +78,8 @@ def curve(
         fit: A fitted regression, or several by name to compare.
         data: What was fitted.
         log: Whether the vertical axis is logarithmic. By default it is for survival curves.
+        log_dose: Whether the horizontal axis is, with a dose of 0 set apart at its left. By
+            default it is for curves that level off.
         ax: Axes to draw on.
     """
     fits = {"": fit} if isinstance(fit, Fit) else fit
@@ -84,6 +97,9 @@ def curve(
         divisor, columns, relative = _per_unit(model, u, place)
         if log is None:
             log = isinstance(model, Curve) and model.function.kind in SHAPES
+        if log_dose is None:
+            log_dose = _levels_off(model, u[:, place])
+        lowest = _logarithmic_dose(panel, u[:, place]) if log_dose else None
         units = np.asarray(divisor(one.params, u))
         u, y, units = u[units > 0], y[units > 0], units[units > 0]
         codes = u[:, [model.inputs.index(column) for column in columns]]
@@ -93,14 +109,17 @@ def curve(
                 dict(model.levels)[c][int(code)] for c, code in zip(columns, cell, strict=True)
             )
             name = " ".join(filter(None, [title, "/".join(names)])) or "fitted curve"
-            grid = np.tile(u[rows][0], (200, 1))
-            grid[:, place] = np.linspace(u[rows, place].min(), u[rows, place].max(), 200)
+            grid = np.tile(u[rows][0], (_CURVE_POINTS, 1))
+            grid[:, place] = _doses(u[rows, place], lowest)
             per_unit = partial(_per_unit_means, model, divisor, grid)
-            _draw_curve(panel, one, per_unit, grid[:, place], name, colour, log)
+            _draw_curve(
+                panel, one, per_unit, grid[:, place], name, colour, log, _range(model, relative)
+            )
             if number == 0:
                 ink = colour if columns else INK
                 _draw_points(panel, u[rows, place], y[rows], units[rows], ink, log)
         per = f" per {model.exposure}" if model.exposure else ""
+        per = f" / {model.trials}" if model.trials else per
         quantity = "surviving fraction" if relative else named(record, output) + per
         label(panel, named(record, model.inputs[place]), quantity)
     panel.set_yscale("log" if log else "linear")
@@ -108,19 +127,78 @@ def curve(
     return figure
 
 
+def _levels_off(model: RegressionBase, doses: np.ndarray) -> bool:
+    return isinstance(model, Curve) and model.function.kind in SATURATING and doses.max() > 0
+
+
+def _logarithmic_dose(panel: Axes, doses: np.ndarray) -> float:
+    """Returns the dose at which the logarithmic part starts. From there to 0 the axis is linear."""
+    if doses.min() < 0 or doses.max() <= 0:
+        raise InputError(
+            f"A logarithmic axis needs doses of at least 0, and one above, but they run from "
+            f"{doses.min():g} to {doses.max():g}. Use log_dose=False."
+        )
+    least = doses[doses > 0].min()
+    lowest = 10 ** np.floor(np.log10(least))
+    decades = np.log10(doses.max() / lowest)
+    multiples = (1, 2, 5) if decades < 3 else (1,)
+    powers = lowest * 10.0 ** np.arange(np.ceil(decades) + 1)
+    ticks = np.outer(powers[:: 1 + len(powers) // 10], multiples).ravel()
+    if doses.min() > 0:
+        panel.set_xscale("log")
+    else:
+        panel.set_xscale("symlog", linthresh=lowest, linscale=max(0.12 * decades, 0.15))
+        ticks = np.append(0, ticks)
+        # Two strokes mark the break in the axis.
+        at_axis = {"transform": panel.get_xaxis_transform(), "clip_on": False, "scaley": False}
+        stroke = {"marker": [(-0.4, -1), (0.4, 1)], "markersize": 9, "linestyle": "none"}
+        panel.plot([0.42 * lowest, 0.58 * lowest], [0, 0], color=INK, **stroke, **at_axis)
+    panel.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
+    panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+    panel.xaxis.set_minor_locator(FixedLocator(np.outer(powers, range(2, 10)).ravel().tolist()))
+    panel.xaxis.set_minor_formatter(NullFormatter())
+    return float(lowest)
+
+
+def _doses(measured: np.ndarray, lowest: float | None) -> np.ndarray:
+    """Where to draw a curve: evenly along the axis, which is logarithmic above any `lowest`."""
+    low, high = measured.min(), measured.max()
+    if lowest is None or high <= lowest:
+        return np.linspace(low, high, _CURVE_POINTS)
+    if low > 0:
+        return np.geomspace(low, high, _CURVE_POINTS)
+    linear = np.linspace(0, lowest, _CURVE_POINTS // 10, endpoint=False)
+    return np.append(linear, np.geomspace(lowest, high, _CURVE_POINTS - len(linear)))
+
+
+def _range(model: RegressionBase, relative: bool) -> tuple[float, float]:
+    """Of the values that a curve can take."""
+    highest = 1 if model.family == "binomial" and not relative else np.inf
+    return 0 if model._counts else -np.inf, highest
+
+
 def _per_unit_means(model: RegressionBase, divisor: Any, u: np.ndarray, params: Any) -> Any:
     return model.means(params, u) / divisor(params, u)
 
 
 def _draw_curve(
-    panel: Axes, fit: Fit, function: Any, x: np.ndarray, name: str, colour: str, log: bool
+    panel: Axes,
+    fit: Fit,
+    function: Any,
+    x: np.ndarray,
+    name: str,
+    colour: str,
+    log: bool,
+    possible: tuple[float, float],
 ) -> None:
     found = fit.derived((lambda p: jnp.log(function(p))) if log else function)
     lines = jax.device_get([found.value, *found.confint()])
     middle, lower, upper = np.exp(np.clip(lines, -700, 700)) if log else lines
     panel.plot(x, middle, color=colour, linewidth=1.3, label=name)
     if fit.ok:
-        panel.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
+        panel.fill_between(
+            x, *np.clip([lower, upper], *possible), color=colour, alpha=0.18, linewidth=0
+        )
 
 
 def _draw_points(
@@ -148,6 +226,8 @@ def residuals(fit: Fit, data: DataLike, *, ax: Any = None) -> Figure:
     place = _axis(model, u)
     x = np.asarray(model.means(fit.params, u)) if place is None else u[:, place]
     against.plot(x, errors, "o", color=BLUE, markersize=4)
+    if _levels_off(model, x):
+        _logarithmic_dose(against, x)
     for level in (-Z95, 0, Z95):
         against.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
     across = "fitted" if place is None else named(record, model.inputs[place])
