@@ -85,10 +85,12 @@ class PrepareSection(Section):
     resample: Positive | None = None
     remove: Literal["mean", "trend"] | None = None
     difference: Index | Pair = 0
-    hold: Literal["zero", "linear"] = "zero"
+    hold: Literal["zero", "linear", "cubic"] = "zero"
     highpass: Positive | None = None
     lowpass: Positive | None = None
     decimate: Count = 1
+    interpolation: Literal["linear", "cubic"] = "linear"
+    ectopic: str | None = None
 
 
 class ValidationSection(Section):
@@ -103,6 +105,8 @@ class MechanicsSection(Section):
     quadratic: bool = False
     inertance: bool = False
     drift: bool = False
+    elastic: bool = True
+    breaths: bool = False
     pressure_unit: Literal["cmH2O", "mmHg", "Pa", "kPa"] = "cmH2O"
     volume_unit: Literal["L", "mL", "m3"] = "L"
 
@@ -122,6 +126,8 @@ class AnalyseSection(Section):
     length: Count | None = None
     band: Positive | None = None
     lag_window: Positive | None = None
+    bands: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    period: Count | None = None
     mechanics: MechanicsSection | None = None
     effort: EffortSection | None = None
 

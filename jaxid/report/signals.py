@@ -1,11 +1,16 @@
 """Plots of series, correlations and spectra. `time_unit`, such as "s", labels their axes."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxid.base.errors import InputError
 from jaxid.base.node import replaced
@@ -15,6 +20,7 @@ from jaxid.report.style import (
     GREY,
     INK,
     ORANGE,
+    PALETTE,
     Z95,
     band,
     frequency_label,
@@ -29,6 +35,8 @@ from jaxid.report.style import (
 )
 from jaxid.signals.breathing import Work
 from jaxid.signals.description import Description
+from jaxid.signals.lung import Mechanics
+from jaxid.signals.series import as_pair
 from jaxid.signals.spectra import CrossSpectrum, Spectrum
 from jaxid.signals.transfer import TransferFunction
 from jaxid.signals.validation import Validation
@@ -88,6 +96,19 @@ def cross_correlation(
     return figure
 
 
+def covariances(
+    xx: Any, yy: Any, xy: Any, names: tuple[str, str] = ("x", "y"), *, ax: Any = None
+) -> Figure:
+    """The `autocovariance` of x and of y, and their `cross_covariance`: Frome's Fig. 6.3."""
+    figure, axes = panels(3, ax, height=1.7)
+    for panel, values, name in zip(axes, (xx, yy), names, strict=False):
+        stems(panel, np.arange(len(values)), values)
+        label(panel, "lag", "autocovariance", name)
+    stems(axes[2], np.arange(len(xy)) - len(xy) // 2, xy)
+    label(axes[2], "lag", "cross-covariance", " → ".join(names))
+    return figure
+
+
 def _banded(panel: Axes, frequency: Any, value: Any, ends: Any, y: str, title: str = "") -> None:
     rows = thinned(np.asarray(value))
     x, middle, lower, upper = (np.asarray(part)[rows] for part in (frequency, value, *ends))
@@ -95,10 +116,16 @@ def _banded(panel: Axes, frequency: Any, value: Any, ends: Any, y: str, title: s
     label(panel, "", y, title)
 
 
+def _visible(density: Any) -> np.ndarray:
+    """Without what is only rounding, which would stretch a logarithmic axis."""
+    return np.where(density > 1e-14 * np.max(density), density, np.nan)
+
+
 def _density(panel: Axes, result: Spectrum, name: str) -> None:
+    if result.sxx.ndim != 1:
+        raise InputError("These are several spectra. Draw them with plot.spectra.")
     panel.set_yscale("log", nonpositive="mask")
-    visible = np.where(result.sxx > 1e-14 * np.max(result.sxx), result.sxx, np.nan)
-    _banded(panel, result.frequency, visible, result.confint(), "density", name)
+    _banded(panel, result.frequency, _visible(result.sxx), result.confint(), "density", name)
 
 
 def _phase(panel: Axes, result: CrossSpectrum) -> None:
@@ -128,6 +155,37 @@ def spectrum(result: Spectrum, name: str = "", *, time_unit: str = "", ax: Any =
     figure, axes = panels(1, ax, height=2.3)
     _density(axes[0], result, name)
     return _over_frequency(figure, axes, time_unit)
+
+
+def spectra(
+    results: Spectrum | Mapping[str, Spectrum],
+    name: str = "",
+    *,
+    time_unit: str = "",
+    ax: Any = None,
+) -> Figure:
+    """Spectra laid over one another: those of `period_spectra`, or any by name."""
+    if isinstance(results, Spectrum):
+        each = zip(np.atleast_2d(results.frequency), np.atleast_2d(results.sxx), strict=True)
+        curves = {f"period {i}": curve for i, curve in enumerate(each, 1)}
+    elif isinstance(results, Mapping) and results:
+        curves = {str(key): (one.frequency, one.sxx) for key, one in results.items()}
+    else:
+        raise InputError("plot.spectra takes the result of period_spectra, or spectra by name.")
+    figure, (panel,) = panels(1, ax, height=3.0)
+    panel.set_yscale("log", nonpositive="mask")
+    few, shades = len(curves) <= len(PALETTE), colormaps["viridis"]
+    colours = PALETTE if few else shades(np.linspace(0, 1, len(curves)))
+    for (frequency, density), colour in zip(curves.values(), colours, strict=False):
+        rows = thinned(np.asarray(density))
+        panel.plot(np.asarray(frequency)[rows], _visible(density)[rows], color=colour, lw=1.1)
+    label(panel, frequency_label(time_unit), "density", name)
+    if few or isinstance(results, Mapping):
+        legend(figure, [panel], (list(panel.lines)[-len(curves) :], list(curves)))
+    else:
+        scale = ScalarMappable(Normalize(1, len(curves)), shades)
+        figure.colorbar(scale, ax=panel, label="period", ticks=MaxNLocator(integer=True))
+    return figure
 
 
 def cross_spectrum(
@@ -167,11 +225,45 @@ def transfer_function(
     return _over_frequency(figure, axes, time_unit)
 
 
-def pulse_response(values: Any, name: str = "", *, ax: Any = None) -> Figure:
-    """The result of `signals.impulse_response`."""
+def pulse_response(values: Any, name: str = "", *, band: float = 1, ax: Any = None) -> Figure:
+    """The result of `signals.impulse_response`, against rows if its `band` is given."""
     figure, (panel,) = panels(1, ax, height=2.0)
-    stems(panel, np.arange(len(values)), values)
+    stems(panel, np.arange(len(values)) / band, values)
     label(panel, "lag", "impulse response", name)
+    return figure
+
+
+def _elapsed_label(time_unit: str) -> str:
+    return "time from the start" + (f" ({time_unit})" if time_unit else "")
+
+
+def mechanics(
+    result: Mechanics,
+    pressure: Any,
+    dt: float = 1.0,
+    name: str = "pressure",
+    *,
+    time_unit: str = "",
+    ax: Any = None,
+) -> Figure:
+    """The measured and the fitted pressure; and any compliance and resistance of each breath."""
+    pair = as_pair(("pressure", "the fitted pressure"), pressure, result.fitted, varying=False)
+    breaths = result.breaths
+    terms = (
+        [] if breaths is None else [x for x in ("compliance", "resistance") if x in result.value]
+    )
+    figure, axes = panels(1 + len(terms), ax, height=2.0)
+    for x, text, colour in zip(pair, ("measured", "fitted"), (GREY, BLUE), strict=True):
+        rows = thinned(x)
+        axes[0].plot(dt * rows, x[rows], color=colour, linewidth=0.9, label=text)
+    label(axes[0], _elapsed_label(time_unit), name, f"R² = {float(result.r_squared):.4f}")
+    for panel, term in zip(axes[1:], terms, strict=True):
+        assert breaths is not None
+        panel.plot(dt * np.asarray(breaths.start), breaths.value[term], "o", color=BLUE, ms=4)
+        panel.axhline(float(result.value[term]), color=INK, linestyle="--", linewidth=0.9)
+        panel.set_xlim(axes[0].get_xlim())
+        label(panel, _elapsed_label(time_unit), term, "each breath; dashed: their median")
+    legend(figure, axes)
     return figure
 
 
@@ -190,7 +282,7 @@ def effort(values: Any, duration: float = 1.0, *, time_unit: str = "", ax: Any =
     """W(k) over time, for windows of this `duration`."""
     figure, (panel,) = panels(1, ax, height=2.0)
     panel.stairs(np.asarray(values), duration * np.arange(len(values) + 1), fill=True, color=ORANGE)
-    label(panel, "time from the start" + (f" ({time_unit})" if time_unit else ""), "effort W")
+    label(panel, _elapsed_label(time_unit), "effort W")
     return figure
 
 

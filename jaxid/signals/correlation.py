@@ -65,6 +65,29 @@ def ccf(x: Numbers, y: Numbers, lags: int) -> Float[Array, " 2*lags+1"]:
     return correlations(*as_pair(("x", "y"), x, y, rows=lags + 1, gaps=True), lags)
 
 
+def autocovariance(x: Numbers, lags: int) -> Float[Array, " lags+1"]:
+    """Frome's (5.1.1) for `x`, `(rows,)`, from lag 0, where it is the variance: `(lags + 1,)`."""
+    lags = require_count("lags", lags, 0)
+    x = as_series("x", x, rows=max(lags + 1, 2), gaps=True, varying=False)
+    return _covariances(x, x, lags)[lags:]
+
+
+def cross_covariance(x: Numbers, y: Numbers, lags: int) -> Float[Array, " 2*lags+1"]:
+    """The covariance of x(t) with y(t + k), for k from −lags to lags: `ccf` in the data's units.
+
+    `x` and `y` are `(rows,)`, and the result is `(2 lags + 1,)`.
+    """
+    lags = require_count("lags", lags, 0)
+    x, y = as_pair(("x", "y"), x, y, rows=max(lags + 1, 2), gaps=True, varying=False)
+    return _covariances(x, y, lags)
+
+
+@program(2)
+def _covariances(x: Series, y: Series, lags: int) -> Float[Array, " 2*lags+1"]:
+    count = jnp.sqrt(count_present(x)) * jnp.sqrt(count_present(y))
+    return lagged_products(centred(x), centred(y), lags) / count
+
+
 @program()
 def durbin(r: Float[Array, " lags+1"]) -> tuple[Float[Array, " lags+1"], Float[Array, " lags"]]:
     """From autocorrelations to partial ones, and to φ in x(t) = Σ φₖ x(t − k) + e(t)."""

@@ -5,11 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxid.base.arrays import is_traced
+from jaxid.base.errors import InputError
 from jaxid.base.table import Summarised, Table
 from jaxid.data.measurements import Numbers
 from jaxid.signals import correlation, portmanteau
 from jaxid.signals.portmanteau import ChiSquare
 from jaxid.signals.series import as_series, count_present
+
+_SPARE_LAGS = 18  # IDENT judges its 17 poles by 35 lags
 
 
 class Description(Summarised, eqx.Module):
@@ -68,3 +71,16 @@ def describe(x: Numbers, lags: int | None = None, parameters: float = 0) -> Desc
         box_pierce=portmanteau.box_pierce(x, lags, parameters),
         ljung_box=portmanteau.ljung_box(x, lags, parameters),
     )
+
+
+def check_prewhitening(white: correlation.Prewhitened, lags: int | None = None) -> Description:
+    """`describe` of a prewhitened `x`. The filter worked unless `ljung_box.p` is small.
+
+    The tests lose a degree of freedom for each coefficient, so `lags` must exceed their number.
+    """
+    if not isinstance(white, correlation.Prewhitened):
+        raise InputError("check_prewhitening takes the whole result of prewhiten.")
+    order = len(white.coefficients)
+    if lags is None:
+        lags = order + min(_SPARE_LAGS, usual_lags(len(white.x) - order))
+    return describe(white.x[order:], lags, order)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,15 @@ Rows = Sequence[int | None] | slice | None
 _SLACK = 1e-9  # of an interval: a time this close before a row is that row's, but for rounding
 
 
+class _Grid(NamedTuple):
+    """The arguments of `prepare` that concern resampling."""
+
+    dt: float | None
+    hold: str
+    interpolation: str
+    ectopic: str | None
+
+
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Preparation(Summarised):
@@ -44,14 +53,14 @@ class Preparation(Summarised):
     highpass: float | None = None
     lowpass: float | None = None
     decimate: int = 1
+    interpolation: str = "linear"
+    ectopic: str | None = None
 
     @like_data
     def apply(self, data: DataLike, rows: Rows = None) -> Data | list[Data]:
         """Other data, or other `rows`, with these offsets and trends rather than their own."""
-        prepared = [
-            self._finish(*_gridded(record, rows, self.resample, self.hold))
-            for record in as_list(data)
-        ]
+        grid = _Grid(self.resample, self.hold, self.interpolation, self.ectopic)
+        prepared = [self._finish(*_gridded(record, rows, grid)) for record in as_list(data)]
         return prepared[0] if isinstance(data, Data) else prepared
 
     def summary(self) -> Table:
@@ -66,6 +75,10 @@ class Preparation(Summarised):
 
     def _notes(self) -> list[str]:
         notes = []
+        if self.ectopic is not None:
+            notes.append(f"Beats at which {self.ectopic} marks an ectopic interval were left out.")
+        if self.interpolation == "cubic":
+            notes.append("The outputs were resampled by a cubic spline.")
         if self._prefilters:
             edges = {"above": self.highpass, "below": self.lowpass}
             band = " and ".join(f"{side} {edge:g}" for side, edge in edges.items() if edge)
@@ -154,15 +167,33 @@ def _require_plain(data: Data, step: str) -> None:
         raise InputError(f"{step} does not suit doses or censored values. Fit the record as it is.")
 
 
-def _resampled(data: Data, dt: float, hold: str) -> Data:
+def _normal_beats(data: Data, intervals: str | None) -> np.ndarray | None:
+    if intervals is None:
+        return None
+    names = data.outputs + data.inputs
+    require_choice("ectopic", intervals, names)
+    return ~np.asarray(preparation.ectopic(_channels(data)[:, names.index(intervals)]))
+
+
+def _resampled(data: Data, dt: float, how: _Grid) -> Data:
     _require_plain(data, "Resampling")
     if data._repeats:
         raise InputError("Rows that share a time cannot be resampled. Average them first.")
     if data.sigma is not None:
         raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
     t, y, u = (np.asarray(array) for array in (data.t, data.y, data.u))
-    columns = [preparation.resample(t, x, dt) for x in y.T]
-    columns += [preparation.resample(t, x, dt, hold=hold) for x in u.T]
+    keep = _normal_beats(data, how.ectopic)
+    columns = []
+    methods = [how.interpolation] * len(data.outputs) + [how.hold] * len(data.inputs)
+    for name, x, method in zip(data.outputs + data.inputs, [*y.T, *u.T], methods, strict=True):
+        is_command = method == "zero" and name != how.ectopic  # which no beat disturbs
+        as_series(repr(name), x, gaps=True, varying=False)
+        times, values, doubt = preparation.interpolate(
+            t, x, dt, None, method, None if is_command else keep
+        )
+        if doubt:
+            raise InputError(f"{name!r} cannot be resampled. {doubt}")
+        columns.append((times, values))
     y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
     even, grid = Data(y, u, dt=dt), np.asarray(columns[0][0])
     kept = ["outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"]
@@ -178,21 +209,21 @@ def _resampled(data: Data, dt: float, hold: str) -> Data:
 def _input_at(data: Data, time: float, hold: str) -> np.ndarray:
     """The inputs at a time within the record, or else the first row's."""
     t, u = np.asarray(data.t), np.asarray(data.u)
-    if hold == "linear":
+    if hold != "zero":
         return np.array([np.interp(time, t, x) for x in u.T])
     return u[max(int(np.searchsorted(t, time + _SLACK * np.diff(t).min(), "right")) - 1, 0)]
 
 
-def _gridded(data: Data, rows: Rows, dt: float | None, hold: str) -> tuple[Data, float]:
+def _gridded(data: Data, rows: Rows, grid: _Grid) -> tuple[Data, float]:
     """The chosen rows, which keep their times, on any new grid; and the time of the row before."""
     rows, t = _chosen(rows, len(data)), np.asarray(data.t)
     part, start = data if rows == slice(None) else data[rows], rows.indices(len(data))[0]
-    if dt is None:
+    if grid.dt is None:
         interval = np.asarray(data.clock.intervals)[0] if len(t) == 1 else t[1] - t[0]
         return part, t[start - 1] if start else t[0] - interval
-    part, earlier = _resampled(part, dt, hold), t[start] - dt
+    part, earlier = _resampled(part, grid.dt, grid), t[start] - grid.dt
     if start and data.inputs:
-        preceding = on_device(_input_at(data, earlier, hold))
+        preceding = on_device(_input_at(data, earlier, grid.hold))
         before = None if part.input_before is None else preceding
         part = replaced(part, input_before=before, _preceding=preceding)
     return part, earlier
@@ -231,6 +262,8 @@ def prepare(
     highpass: float | None = None,
     lowpass: float | None = None,
     decimate: int = 1,
+    interpolation: str = "linear",
+    ectopic: str | None = None,
 ) -> tuple[Data, Preparation]: ...
 @overload
 def prepare(
@@ -244,6 +277,8 @@ def prepare(
     highpass: float | None = None,
     lowpass: float | None = None,
     decimate: int = 1,
+    interpolation: str = "linear",
+    ectopic: str | None = None,
 ) -> tuple[list[Data], Preparation]: ...
 def prepare(
     data: DataLike,
@@ -256,6 +291,8 @@ def prepare(
     highpass: float | None = None,
     lowpass: float | None = None,
     decimate: int = 1,
+    interpolation: str = "linear",
+    ectopic: str | None = None,
 ) -> tuple[Data | list[Data], Preparation]:
     """The prepared data, and the `Preparation` that treats other data alike.
 
@@ -268,18 +305,25 @@ def prepare(
         resample: The spacing of an even grid to interpolate every channel on.
         remove: "mean", or "trend" for the least-squares line in time.
         difference: How often to difference; or a pair, for the outputs and for the inputs.
-        hold: Between their rows, inputs are held ("zero") or "linear". A held input is decimated to
-            its filtered value at the middle of each new interval, so that it gains no delay.
+        hold: Between their rows, inputs are held ("zero"), "linear" or "cubic". A held input is
+            decimated to its filtered value at the middle of each new interval, so gains no delay.
         highpass: Prefilter to keep what is above this many cycles per unit of time.
         lowpass: Prefilter to keep what is below this frequency. Both together keep a band.
         decimate: Keep one row in this many, after an anti-alias filter.
+        interpolation: How outputs are resampled: "linear", or "cubic" as heartbeats need.
+        ectopic: The channel of intervals between heartbeats. Resampling leaves out the rows that
+            `signals.ectopic` marks in it, from every channel but other inputs that are held.
     """
     highpass, lowpass = _frequency("highpass", highpass), _frequency("lowpass", lowpass)
     if highpass is not None and lowpass is not None and highpass >= lowpass:
         raise InputError(f"highpass must be below lowpass, but {highpass:g} ≥ {lowpass:g}.")
     decimate = require_count("decimate", decimate)
-    require_choice("hold", hold, ("zero", "linear"))
-    records = [_gridded(record, rows, resample, hold)[0] for record in as_list(data)]
+    require_choice("hold", hold, preparation.METHODS)
+    require_choice("interpolation", interpolation, ("linear", "cubic"))
+    if resample is None and (ectopic is not None or "cubic" in (interpolation, hold)):
+        raise InputError("Cubic interpolation and ectopic need resample, the new spacing.")
+    grid = _Grid(resample, hold, interpolation, ectopic)
+    records = [_gridded(record, rows, grid)[0] for record in as_list(data)]
     for dt in (float(record.dt) for record in records if record.dt is not None):
         if highpass is not None and decimate > 1 and highpass >= 0.5 / (decimate * dt):
             raise InputError(
@@ -313,5 +357,7 @@ def prepare(
         highpass,
         lowpass,
         decimate,
+        interpolation,
+        ectopic,
     )
     return found.apply(data, rows), found

@@ -15,6 +15,9 @@ from jaxtyping import Array, Complex, Float
 from jaxid.base.errors import InputError
 from jaxid.signals.preparation import fit_line
 
+# Every smoother's estimates are correlated by under 0.1% beyond this many neighbours.
+_NEAR = 16
+
 
 class Bands(NamedTuple):
     """What a smoother knows of its estimates, each `(bands,)`."""
@@ -40,8 +43,22 @@ def _products(Z: Complex[Array, "channels *rest"]) -> Complex[Array, "pairs *res
 class Smoother(abc.ABC):
     rows: int
 
+    @property
+    def highest(self) -> float:
+        """The frequency at which the estimates end."""
+        return 0.5
+
+    @property
+    @abc.abstractmethod
+    def memory(self) -> float:
+        """The rows of the stretch within which an estimate relates one value to another."""
+
     @abc.abstractmethod
     def bands(self) -> Bands: ...
+
+    def correlation(self) -> Float[np.ndarray, " distances"]:
+        """Of two estimates of a flat density, by how many places they are apart, from 0."""
+        return np.ones(1)
 
     @abc.abstractmethod
     def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]: ...
@@ -52,6 +69,10 @@ class Daniell(Smoother):
     """Frome's method D: means of `span` neighbouring ordinates, with half a band at 0."""
 
     span: int
+
+    @property
+    def memory(self) -> float:
+        return self.rows / self.span
 
     def _sums(self, ordinates: Array) -> Array:
         before = -((self.span - 1) // 2) % self.span
@@ -84,6 +105,10 @@ class Segments(Smoother):
     welch: bool
 
     @property
+    def memory(self) -> float:
+        return self.length
+
+    @property
     def _step(self) -> int:
         return self.length - self.welch * (self.length // 2)
 
@@ -109,6 +134,15 @@ class Segments(Smoother):
         width = np.full(len(sides), 1 / self.length)
         return Bands(index / self.length, width, dof, sides / 2 * (1 - lost))
 
+    def correlation(self) -> Float[np.ndarray, " distances"]:
+        if not self.welch:
+            return super().correlation()
+        taper = self._taper()
+        products = taper**2, taper[self._step :] * taper[: self.length - self._step]
+        within, across = (np.abs(np.fft.rfft(x, self.length)[:_NEAR]) ** 2 for x in products)
+        covariance = within + 2 * (1 - 1 / self._count) * across
+        return covariance / covariance[0]
+
     def densities(self, x: Float[Array, "channels rows"]) -> Complex[Array, "pairs bands"]:
         def segment(start: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(x, start, self.length, axis=1)
@@ -131,6 +165,14 @@ class LagWindow(Smoother):
             raise InputError(f"{self.rows} rows are too few for this band and lag window.")
 
     @property
+    def highest(self) -> float:
+        return 0.5 / self.thinning
+
+    @property
+    def memory(self) -> float:
+        return 2 * self.window * self.rows
+
+    @property
     def _kept(self) -> int:
         return -(-self.rows // self.thinning)
 
@@ -142,11 +184,19 @@ class LagWindow(Smoother):
         lag = np.abs(np.fft.fftfreq(size, 1 / size)) / (self.window * self._kept)
         return np.where(lag <= 1, 0.54 + 0.46 * np.cos(np.pi * lag), 0)
 
+    def _lag_variances(self) -> np.ndarray:
+        """Of each lag's windowed sum of products, for white noise."""
+        size = 2 * self._kept * self.thinning
+        spread = np.fft.irfft(np.abs(np.fft.rfft(self._taper() ** 2, size)) ** 2)[:: self.thinning]
+        return self.thinning * self._lag_window() ** 2 * spread
+
+    def correlation(self) -> Float[np.ndarray, " distances"]:
+        covariance = np.fft.rfft(self._lag_variances()).real[:_NEAR]
+        return covariance / covariance[0]
+
     def bands(self) -> Bands:
         size, sides = 2 * self._kept * self.thinning, _sides(2 * self._kept)
-        # The variance of each lag's sum of products, for white noise.
-        spread = np.fft.irfft(np.abs(np.fft.rfft(self._taper() ** 2, size)) ** 2)[:: self.thinning]
-        terms = self.thinning * self._lag_window() ** 2 * spread
+        terms = self._lag_variances()
         # Near the ends of the band, an estimate overlaps its own mirror image.
         mirror = np.fft.fft(terms).real[2 * np.arange(len(sides)) % len(terms)]
         width = np.full(len(sides), 1 / size)

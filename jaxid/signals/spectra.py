@@ -3,14 +3,17 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_choice, require_count, suggest
 from jaxid.data.measurements import Numbers
 from jaxid.estimate.derived import Interval, normal_quantile
 from jaxid.execution.program import program
+from jaxid.signals import bands
 from jaxid.signals.series import as_pair, as_series, as_spacing
 from jaxid.signals.smoothing import Daniell, LagWindow, Segments, Smoother
 
@@ -19,6 +22,7 @@ _SLACK = 1e-9  # for degrees of freedom and their shares, which are whole or hal
 
 Bandwise = Float[Array, " bands"]
 
+BANDS = 1, 1 / 2, 1 / 4, 1 / 8  # the shares of the frequencies that IDENT can keep
 OPTIONS: dict[str, dict[str, Any]] = {
     "daniell": {"span": 5},
     "bartlett": {"segments": 8},
@@ -56,6 +60,15 @@ class Spectrum(eqx.Module):
         low, high = (dof / share / chdtri(dof, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
         upper = jnp.where(like(known, self.sxx), self.sxx * like(high, self.sxx), jnp.inf)
         return Interval(self.sxx * like(low, self.sxx), upper)
+
+    def band_power(self, low: Any, high: Any) -> bands.BandPower:
+        """The variance between two frequencies, as `.value` with its `.stderr`.
+
+        An estimate that an edge cuts counts by its share. The error is that of a stationary
+        Gaussian series, so it overstates that of a steady sine.
+        """
+        weights = bands.band_weights(self.smoother, self.bandwidth, low, high)
+        return bands.power(self.smoother, weights, self.sxx)
 
 
 class CrossSpectrum(Spectrum):
@@ -137,6 +150,20 @@ class CrossSpectrum(Spectrum):
         low, high = (jnp.tanh(jnp.maximum(centre + side * margin, 0)) ** 2 for side in (-1, 1))
         return Interval(jnp.where(spare > 0, low, 0), jnp.where(spare > 0, high, 1))
 
+    def band_gain(self, low: Any, high: Any) -> bands.BandGain:
+        """The gain from x to y between two frequencies, as `.value` with its `.stderr`.
+
+        It is the root mean square of the gains, weighted by the power of x, less what noise adds.
+        """
+        weights = bands.band_weights(self.smoother, self.bandwidth, low, high)
+        found = bands.gain(self.smoother, weights, self.sxx, self.syy, self.coherence)
+        if not is_traced(found) and not np.isfinite(found.value).all():
+            raise InputError(
+                f"From {float(low):g} to {float(high):g} the input has no power, or no estimate is "
+                "smoothed, so there is no gain. Widen the band."
+            )
+        return found
+
     def _require_smoothing(self) -> None:
         if self.dof.max() <= 2 + _SLACK:
             raise InputError(
@@ -157,7 +184,7 @@ def _smoother(rows: int, method: str, given: dict[str, Any]) -> Smoother:
         return Daniell(rows, require_count("span", options["span"]))
     if method == "ident":
         band, window = options["band"], options["lag_window"]
-        if band not in (1, 1 / 2, 1 / 4, 1 / 8) or window not in (1 / 2, 1 / 4):
+        if band not in BANDS or window not in (1 / 2, 1 / 4):
             raise InputError("band must be 1, 1/2, 1/4 or 1/8, and lag_window 1/2 or 1/4.")
         return LagWindow(rows, round(1 / band), window)
     if method == "bartlett":
@@ -175,10 +202,10 @@ def _smoother(rows: int, method: str, given: dict[str, Any]) -> Smoother:
 
 @program(0)
 def _estimate(smoother: Smoother, dt: Array, *series: Array) -> Any:
-    bands, found = smoother.bands(), dt * smoother.densities(jnp.stack(series))
+    grid, found = smoother.bands(), dt * smoother.densities(jnp.stack(series))
     # The side lobes of a lag window can take a weak density below 0.
     power = jnp.maximum(found.real, 0)
-    common = bands.centre / dt, power[0], bands.width / dt, smoother
+    common = grid.centre / dt, power[0], grid.width / dt, smoother
     return Spectrum(*common) if len(series) == 1 else CrossSpectrum(*common, power[1], found[2])
 
 
@@ -200,6 +227,24 @@ def spectrum(
     """
     x = as_series("x", x)
     return _estimate(_smoother(len(x), method, {"span": span, **options}), as_spacing(dt), x)
+
+
+def period_spectra(
+    x: Numbers, dt: Any, window: int, method: str = "daniell", **options: Any
+) -> Spectrum:
+    """A spectrum for each whole period of `window` rows of `x`, `(rows,)`: Frome's Fig. 7.1.
+
+    The arrays are `(rows // window, bands)`. The other arguments are those of `spectrum`.
+    """
+    window = require_count("window", window, 2)
+    x = as_series("x", x, rows=window)
+    periods = x[: len(x) // window * window].reshape(-1, window)
+    return _estimate_each(_smoother(window, method, options), as_spacing(dt), periods)
+
+
+@program(0)
+def _estimate_each(smoother: Smoother, dt: Array, periods: Float[Array, "periods rows"]) -> Any:
+    return jax.vmap(lambda x: _estimate(smoother, dt, x))(periods)
 
 
 def periodogram(x: Numbers, dt: Any = 1.0) -> Spectrum:
