@@ -2,30 +2,53 @@
 
 import html
 import math
+import re
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+from jaxid.base import digits
 from jaxid.base.spelling import Printable, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_INTERVAL_END = re.compile(r"(lower|upper) [\d.]+%")
 
 
 def _text(value: Any, error: Any = None) -> str:
     """A cell as it is shown: five significant digits or as many as its error allows, or a dash."""
     if isinstance(value, tuple):
         return ", ".join(map(_text, value))
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if value is None:
         return "-"
-    if error is None or not 0 < error < math.inf:
-        return f"{value:.5g}" if isinstance(value, float) else str(value)
-    place = math.floor(math.log10(error)) - 1
-    if -6 <= place <= 3:
-        shown = (f"{round(x, -place):z.{max(-place, 0)}f}" for x in (value, error))
-        return " ± ".join(shown)
-    digits = math.floor(math.log10(max(abs(value), error))) - place
-    return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
+    place = digits.last_place(error)
+    if place is None or math.isnan(value):
+        return digits.plain(value) if isinstance(value, float) else str(value)
+    return f"{digits.to_place(value, place)} ± {digits.to_place(error, place)}"
+
+
+def _rounded(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
+    """A row's estimate, standard error and interval, by column, all to the same place."""
+    numbers = {name: x for name, x in zip(columns, row, strict=True) if isinstance(x, float)}
+    if "estimate" not in numbers:
+        return {}
+    estimate, ends = numbers["estimate"], list(filter(_INTERVAL_END.fullmatch, numbers))
+    # Without a standard error, half the interval's shorter arm stands in for one.
+    arms = [arm for end in ends if (arm := abs(numbers[end] - estimate)) > 0]
+    error = numbers.get("stderr") if "stderr" in columns else min(arms, default=0) / 2
+    place = digits.last_place(error)
+    written = digits.never_zero if digits.is_lost(estimate, place) else digits.to_place
+    names = numbers.keys() & {"estimate", "stderr", *ends}
+    return {columns.index(name): written(numbers[name], place) for name in names}
+
+
+def _odds(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
+    """A check's p-value, to three digits."""
+    if "verdict" not in columns or "p" not in columns:
+        return {}
+    p = row[column := columns.index("p")]
+    return {column: f"{p:.3g}"} if isinstance(p, float) and not math.isnan(p) else {}
 
 
 def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[str]]:
@@ -33,8 +56,12 @@ def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[s
     joined = {i - 1 for i in range(1, len(columns)) if columns[i] == f"{columns[i - 1]} ±"}
     unused = {i for i, name in enumerate(columns) if name == "note" and not any(r[i] for r in rows)}
     kept = [i for i in range(len(columns)) if i - 1 not in joined and i not in unused]
-    body = [[_text(row[i], row[i + 1] if i in joined else None) for i in kept] for row in rows]
-    return [[columns[i] for i in kept], *body]
+
+    def line(row: Sequence[Any]) -> list[str]:
+        rounded = _rounded(columns, row) if "estimate" in columns else _odds(columns, row)
+        return [rounded.get(i) or _text(row[i], row[i + 1] if i in joined else None) for i in kept]
+
+    return [[columns[i] for i in kept], *map(line, rows)]
 
 
 def _worded(header: Sequence[str]) -> list[bool]:
@@ -53,6 +80,9 @@ def _aligned(cells: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
 
 class Table(str):
     """A table that is also its own text. The first column names the rows.
+
+    An error shows two significant digits, and its estimate and interval end at the same place.
+    `rows`, `cell` and `to_frame` keep every digit.
 
     `print` and `str` spell in ASCII any symbol that the encoding of standard output lacks.
     """

@@ -22,7 +22,7 @@ from jaxid.optimise.multistart import Starts
 from jaxid.population.individuals import individuals
 from jaxid.population.model import Population
 from jaxid.regression.scoring import Scatter
-from jaxid.report import fit_report, series
+from jaxid.report import fit_report, inputs, series
 from jaxid.signals.recipe import Preparation
 from jaxid.signals.validation import validate
 
@@ -65,6 +65,8 @@ def fit_outcome(
             found = validate(fitted, part, asked.horizon, asked.lags, initial=initial)
             horizon = None if fitted.inputs else 1
             drawn = [] if part is records else [series.fit(fitted, part, horizon, initial=initial)]
+            if drawn and fitted.inputs and fitted.model.dynamic:
+                drawn.append(inputs.inputs(fitted, part))
             sections.append(fit_report.validation(found, f"Checks on the {name} data", *drawn))
             result["validation"][name] = [check._asdict() for check in found.checks]
             result["residual_statistics"][name] = [row._asdict() for row in found.statistics]

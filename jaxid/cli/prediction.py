@@ -22,6 +22,7 @@ from jaxid.io.archive import load, load_preparation
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
 from jaxid.io.reading import OPTIONS, chosen_rows, read, to_data
+from jaxid.io.renaming import renamed
 from jaxid.io.sheet import matches
 from jaxid.io.writing import csv_bytes
 from jaxid.signals.recipe import Preparation
@@ -35,6 +36,7 @@ _CARRIED = (
     "record",
     "groups",
     "names",
+    "rename",
     "time_unit",
     "missing",
     "layout",
@@ -91,11 +93,15 @@ def predict_file(
         table["dt"] = float(fit.dt) / (1 if done is None else done.decimate)
     section = validate_data(table | given | {"path": str(path)})
     records, labels, where = _read(
-        section.model_dump(),
+        section.model_dump(exclude={"rename"}),
         config.get("data", {}).get("sigma"),
         {} if "where" in given else config.get("data", {}).get("where", {}),
         fit.outputs if horizon is None or not fit.model.dynamic else (),
     )
+    # The run's new names are for its own columns, which --set may have replaced.
+    channels = records[0].outputs + records[0].inputs
+    rename = {old: new for old, new in section.rename.items() if old in channels}
+    records = [renamed(record, given.get("rename", rename)) for record in records]
     for role in {"outputs", "inputs"} & given.keys():
         records = [_renamed(record, role, getattr(fit, role)) for record in records]
     if done is not None:

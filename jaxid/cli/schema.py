@@ -42,6 +42,7 @@ class DataSection(Section):
     covariates: Columns = []
     where: dict[str, Any] = {}
     units: dict[str, str] = {}
+    rename: dict[str, str] = {}
     input_before: float | list[float] | list[list[float]] | Literal["first"] | None = None
     layout: Literal["nonmem"] | None = None
     limit: float | None = None

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxid.base.digits import with_error
 from jaxid.base.errors import listed, plural
 from jaxid.base.status import EXPLANATIONS, Status
 from jaxid.estimate.estimates import Estimates
@@ -105,7 +106,8 @@ def _vagueness(fit: Estimates) -> str:
     vague = np.flatnonzero(poorly_determined(fit))
     if not len(vague):
         return ""
-    named = [f"{fit.names[i]} ({fit.estimates[i]:.3g} ± {fit.errors[i]:.3g})" for i in vague]
+    x, errors = np.asarray(fit.estimates), np.asarray(fit.errors)
+    named = [f"{fit.names[i]} ({with_error(x[i], errors[i])})" for i in vague]
     return f"The data hardly determine {listed(named)}."
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxid.base.digits import with_error
 from jaxid.base.errors import plural
 from jaxid.base.table import Table
 from jaxid.estimate.derived import Derived
@@ -22,9 +23,11 @@ def summarise(fit: Estimates, derived: Derived | None, entries: bool = False) ->
     if derived is not None:
         rows += [[*row, "derived"] for row in derived.summary().rows]
 
-    noise = f" ± {float(fit.loglik_error):.2g} (Monte Carlo)" if fit.loglik_error else ""
+    loglik = f"{float(fit.loglik):.4f}"
+    if fit.loglik_error > 0:
+        loglik = f"{with_error(float(fit.loglik), float(fit.loglik_error))} (Monte Carlo)"
     figures = (
-        f"log-likelihood {float(fit.loglik):.4f}{noise}, AIC {float(fit.aic):.2f}, "
+        f"log-likelihood {loglik}, AIC {float(fit.aic):.2f}, "
         f"BIC {float(fit.bic):.2f}, {int(fit.n_obs)} observations"
     )
     iterations = int(fit.history.iterations)

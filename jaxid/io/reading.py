@@ -17,6 +17,7 @@ from jaxid.io.covariates import covariate, described
 from jaxid.io.deviations import deviations_of, refuse_whole_sigma, sigmas_of
 from jaxid.io.formats import open_sheet
 from jaxid.io.options import Options, listed
+from jaxid.io.renaming import by_old_name, renamed, require_names
 from jaxid.io.sheet import Sheet, Times, matches
 
 Column = str | int
@@ -61,6 +62,7 @@ def read(
     layout: str | None = None,
     limit: float | None = None,
     covariates: Columns = None,
+    rename: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Data | list[Data]:
     """Read a file of text, arrays or signals, or a DataFrame, as `Data` or a list of it.
@@ -89,6 +91,8 @@ def read(
             other names. Otherwise `outputs` choose among the labels in DVID.
         limit: For outputs written BQL, the limit that they are below. <0.5 names its own.
         covariates: Columns that describe a subject. Each record takes its first value of them.
+        rename: New names for outputs and inputs, which tables and plots then show:
+            `{"y": "level"}`. `units` may go by either name.
         **options:
             names: Names for all the columns, in place of any header.
             header: The number of the header's line, from 1, or False if there is none.
@@ -111,6 +115,9 @@ def read(
         raise InputError(f'where maps columns to values, as in {{"line": "cal33"}}, not {where!r}.')
     if not isinstance(units, Mapping | None):
         raise InputError(f'units maps names to units, as in {{"time": "s"}}, not {units!r}.')
+    rename = {} if rename is None else rename
+    require_names(rename)
+    units = by_old_name(units or {}, rename)
     labels = [*listed(record), *listed(groups), *(where or {})]
     named = [x for x in [*listed(sigma), dt] if isinstance(x, str)]
     wanted = *listed(outputs), *listed(inputs), *listed(time), *named, *labels, *listed(covariates)
@@ -128,8 +135,8 @@ def read(
             raise InputError(f'{name} does not apply to layout="nonmem".')
         wanted = *listed(inputs), *listed(time), *labels
         sheet = open_sheet(path, Options(**options, wanted=wanted or ("TIME",)), labels)
-        given = inputs, time, record, where, limit, units or {}, covariates
-        return _subjects(sheet, listed(outputs), *given)
+        given = inputs, time, record, where, limit, units, covariates
+        return [renamed(one, rename) for one in _subjects(sheet, listed(outputs), *given)]
     sheet = open_sheet(path, Options(**options, wanted=wanted), labels)
     hint = nonmem.hint(sheet)
     try:
@@ -152,7 +159,9 @@ def read(
         raise InputError(f"{error} {hint}") if hint else error from None
     for caution in filter(None, [hint, sheet.facts.get("caution")]):
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return found
+    if isinstance(found, Data):
+        return renamed(found, rename)
+    return [renamed(one, rename) for one in found]
 
 
 def _subjects(

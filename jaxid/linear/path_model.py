@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.arrays import array_module, is_traced, real_array
+from jaxid.base.digits import with_error
 from jaxid.base.errors import InputError, plural, require_choice, suggest
 from jaxid.base.node import replaced
 from jaxid.data.measurements import Data
@@ -293,5 +294,4 @@ def gain_unit(fit: Fit, input: int, per_time: bool = False) -> str:
 
 def measured(name: str, value: float, error: float, unit: str = "") -> str:
     """A quantity with any standard error and unit."""
-    spread = f" ± {error:.2g}" if error > 0 else ""
-    return f"{name} {value:.4g}{spread} {unit}".rstrip()
+    return f"{name} {with_error(value, error)} {unit}".rstrip()

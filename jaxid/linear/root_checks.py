@@ -8,19 +8,22 @@ from jaxid.model.description import Check
 from jaxid.numerics.tolerances import ON_THE_LIMIT
 
 _CANCELLING = 0.25  # the most by which such a pair changes the gain at any frequency
+_SLOW = 1e-4  # a lower frequency, such as a season's in Hz, reads better as a period
 
 
 def _listed(found: Roots, chosen: np.ndarray | slice = slice(None)) -> str:
     """Each conjugate pair once; in discrete time, by its magnitude and frequency."""
 
     def one(z: complex, frequency: float) -> str:
+        if found.dt is not None and z.imag and abs(frequency) < _SLOW:
+            return f"{abs(z):.3g} with a period of {1 / (frequency * found.dt):.3g} rows"
         if found.dt is not None and z.imag:
             return f"{abs(z):.3g} at frequency ±{frequency:.3g}"
         return f"{z.real:.3g} ± {z.imag:.3g}i" if z.imag else f"{z.real:.3g}"
 
     pairs = zip(found.value[chosen], found.frequency[chosen], strict=True)
     shown = [one(z, frequency) for z, frequency in pairs if z.imag >= 0]
-    return ", ".join(shown if len(shown) <= 6 else [*shown[:6], "…"])
+    return ", ".join(shown if len(shown) <= 6 else [*shown[:6], "and others"])
 
 
 def stability(name: str, found: Roots) -> Check:

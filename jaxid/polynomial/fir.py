@@ -5,6 +5,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from jaxid.base.digits import with_error
 from jaxid.base.errors import InputError, require_choice, require_count, require_flag
 from jaxid.base.stored import storable
 from jaxid.data.measurements import Data
@@ -97,8 +98,8 @@ class FIR(KernelModel):
         for (i, j), gain in np.ndenumerate(gains.value):
             line = (
                 f"{fit.inputs[j]} → {fit.outputs[i]}: b[{j}][i,{i}] is at lag "
-                f"{f'{s.nk[j]} + i' if s.nk[j] else 'i'}; gain {gain:.4g} ± "
-                f"{np.asarray(gains.stderr)[i, j]:.2g}"
+                f"{f'{s.nk[j]} + i' if s.nk[j] else 'i'}; gain "
+                f"{with_error(gain, np.asarray(gains.stderr)[i, j])}"
             )
             if isinstance(history, KernelHistory):
                 decay = np.asarray(history.prior_decay)[i, j]

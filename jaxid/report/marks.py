@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from jaxid.data.events import exact_values
 from jaxid.data.measurements import Data
@@ -38,6 +39,8 @@ def logarithmic(panel: Axes, y: np.ndarray) -> None:
         panel.yaxis.set_major_formatter("{x:g}")
         if top > 10 * panel.get_ylim()[0]:
             panel.tick_params(axis="y", which="minor", labelleft=False)
+        if top < 100 * panel.get_ylim()[0]:  # which may hold only one power of ten
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
 def draw_doses(panel: Axes, record: Data) -> None:

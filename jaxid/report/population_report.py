@@ -1,5 +1,6 @@
 """What the report of a population's fit adds to its parameters."""
 
+from jaxid.base.digits import with_error
 from jaxid.base.table import Table
 from jaxid.data.measurements import Data
 from jaxid.estimate.result import Fit
@@ -25,10 +26,8 @@ def sections(fit: Fit, records: list[Data], log: bool) -> list[Section]:
         "simulated studies. A good model keeps the lines within the bands."
     )
     if isinstance(fit.history, PopulationHistory):
-        value, error = float(fit.history.sampled_loglik), float(fit.history.sampled_error)
-        listed += (
-            f" Importance sampling around them gives a log-likelihood of {value:.2f} ± {error:.2f}."
-        )
+        value = with_error(float(fit.history.sampled_loglik), float(fit.history.sampled_error))
+        listed += f" Importance sampling around them gives a log-likelihood of {value}."
     return [
         Section("Subjects", panels, population.subject_pages(fit, records, _MOST_DRAWN, log)),
         Section(

@@ -122,6 +122,8 @@ def residuals(fit: Fit, data: DataLike, *, initial: str = "auto", ax: Any = None
         rows = thinned(error)
         t = time_axis(panel, record)
         panel.plot(t[rows], error[rows], ".", color=BLUE, markersize=dot(rows))
+        # The whole record, as in the plots of the data, though its ends may have no residuals.
+        panel.plot(t[[0, -1]], [0, 0], linestyle="none")
         for level in (-Z95, 0, Z95):
             panel.axhline(level, color=GREY, linewidth=0.8, linestyle="--" if level else "-")
         quantity = f"{record.outputs[channel]}\nerror / its sd"
@@ -141,8 +143,14 @@ def _each_panel(records: Sequence[Data], axes: Sequence[Axes]) -> Iterator[tuple
     for place, panel in enumerate(axes):
         index, channel = divmod(place, len(outputs))
         names = time_label(records[index]), named(records[0], outputs[channel])
-        label(panel, *names, records[index].name or (f"record {index + 1}" if records[1:] else ""))
+        label(panel, *names, record_title(records, index))
         yield panel, index, channel
+
+
+def record_title(records: Sequence[Data], index: int) -> str:
+    """A bare number above a panel would pass for a tick's."""
+    name = records[index].name or (str(index + 1) if records[1:] else "")
+    return f"record {name}" if name.isdigit() else name
 
 
 def _log_normal_band(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,3 +1,5 @@
+import base64
+import csv
 import hashlib
 import json
 import os
@@ -13,6 +15,7 @@ import jaxid as jid
 from experiments import monetary
 from jaxid.cli.building import build_method
 from jaxid.cli.config import load_config
+from jaxid.cli.prediction import predict_file
 
 
 @pytest.fixture
@@ -36,10 +39,21 @@ def test_the_insulin_study(run, insulin, root, tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert "<b>[red]$x$" in output
     assert "&lt;b&gt;[red]$x$" in page
-    assert re.findall(r'src="(.{5})', page) == ["data:"] * 2
+    assert re.findall(r'src="(.{5})', page) == ["data:"] * 3
+    assert "<td>k21</td><td>0.295</td><td>0.034</td><td>0.228</td><td>0.362</td>" in page
+    assert "A pole nearly cancels the zero at -0.0501. Such a pair changes the model" in page
+    pictures = [base64.b64decode(x).decode() for x in re.findall(r'base64,(.*?)"', page)]
+    assert ">insulin concentration<" in pictures[0] and ">infusion<" in pictures[1]
     with np.load(tmp_path / "out" / "arrays.npz", allow_pickle=False) as arrays:
         assert arrays["simulated"].shape == (14, 1)
     assert run(tmp_path / "out" / "resolved.toml", out="again").result == second
+    (tmp_path / "later.csv").write_text("t,u\n0,1\n2.5,0\n4,0\n")
+    (tmp_path / "other.csv").write_text("t,u,level\n0,1,\n2.5,0,\n4,0,100\n")
+    for name, settings in {"later.csv": [], "other.csv": ["outputs=level"]}.items():
+        written = predict_file(tmp_path / "out", tmp_path / name, None, None, settings)[0]
+        last = list(csv.DictReader(written.decode().splitlines()))[-1]
+        # The paper's own value at 4 minutes
+        assert float(last["insulin concentration predicted"]) == pytest.approx(109.4, abs=0.5)
 
 
 @pytest.mark.slow
@@ -61,7 +75,7 @@ def test_the_optional_parts_of_a_report(run, insulin, tmp_path):
     assert result["comparison"][1]["LR"] == pytest.approx(60.0464 - 53.6176, abs=1e-4)
     lower, upper = result["profile"]["k32"]
     assert lower == 0 < result["params"]["k32"]["value"] < upper
-    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 9
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 10
 
 
 @pytest.mark.slow

@@ -1,13 +1,15 @@
 """One small result of each kind. `stored/` keeps them as each format version wrote them.
 
-To add the files of a new format: python -m tests.io.stored_results. Never change the old ones.
+python -m tests.io.stored_results writes those that the present format lacks, and changes no file.
 """
 
+import json
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxid as jid
 from experiments import insulin
@@ -34,6 +36,35 @@ own_nonlinear = jid.NonlinearModel(
 )
 own_wrapper = jid.extend.Wrapper(jid.ARX(1, 2))
 CURVE = jid.Curve("exponential", separate={"scale": "lab"})
+
+SETTLING = jid.Data(
+    lfilter([0, 0, 0.3, 0.2], [1, -0.7], U) + 2 + np.cos(np.arange(60) ** 3.0) / 10, U, dt=0.5
+)
+SEASONS = jid.Data(np.tile([3.0, -1, 0, 5], 15) + SERIES.y[:, 0])
+PAIR = jid.Data(np.column_stack([SERIES.y, SETTLING.y]), U, dt=0.5)
+HOURS = np.array([0.5, 1, 2, 4, 7])
+SUBJECTS = [
+    jid.Data(
+        10 * np.exp(-rate * HOURS) + np.cos((HOURS + i) ** 3) / 4,
+        t=HOURS,
+        doses=jid.Doses(0.0, 10.0),
+        covariates={"weight": 60.0 + 5 * i},
+        name=f"S{i}",
+    )
+    for i, rate in enumerate([0.2, 0.45, 0.25, 0.4, 0.3, 0.6])
+]
+ELIMINATION = {"rate": jid.Param(0.3, lower=0), "noise": jid.Param(0.1, lower=0)}
+own_ode = jid.ODEModel(
+    lambda p, x, u, t: -p["rate"] * x,
+    lambda p, x, u, t: jid.Normal(x, var=p["noise"]),
+    ELIMINATION,
+    [0.0],
+)
+own_population = jid.Population(
+    jid.LinearModel(lambda p: jid.Matrices(A=-p["rate"], C=1, R=p["noise"]), ELIMINATION),
+    {"rate": 0.3},
+    effects={"rate": {"log(weight/70)": 0.0}},
+)
 
 
 def trial(key):
@@ -67,6 +98,18 @@ KINDS = {
     "curve": (lambda: jid.fit(CURVE, COUNTS), COUNTS, None),
     "regression": (lambda: jid.fit(own_regression, COUNTS), COUNTS, own_regression),
     "wrapper": (lambda: jid.fit(own_wrapper, SERIES), SERIES, own_wrapper),
+    "ode": (lambda: jid.fit(own_ode, SUBJECTS[1]), SUBJECTS[1], own_ode),
+    "population": (lambda: jid.fit(own_population, SUBJECTS), SUBJECTS[0], own_population),
+    "process": (lambda: jid.fit(jid.Process(), SETTLING), SETTLING, None),
+    "transfer_function": (lambda: jid.fit(jid.TransferFunction(2, 0), SETTLING), SETTLING, None),
+    "seasonal_arima": (
+        lambda: jid.fit(jid.ARIMA(0, 0, 1, seasonal=(1, 1, 0, 4)), SEASONS),
+        SEASONS,
+        None,
+    ),
+    "varx": (lambda: jid.fit(jid.VARX(1, 2, offset=True), PAIR), PAIR, None),
+    "fir": (lambda: jid.fit(jid.FIR(6), SERIES), SERIES, None),
+    "subspace": (lambda: jid.fit(jid.StateSpace(2), SERIES, jid.Subspace()), SERIES, None),
     "study": (
         lambda: jid.monte_carlo(
             trial, 4, checkpoint=FOLDER / str(FORMAT) / "checkpoint", truth={"rate": 1.0}
@@ -83,12 +126,22 @@ def numbers(result):
     return [x for row in table.rows for x in row if isinstance(x, float)]
 
 
+def figures(folder):
+    """Each kind's figures. Those of kinds that were added later stand in further files."""
+    files = sorted(folder.glob("expected*.json"))
+    return {name: x for file in files for name, x in json.loads(file.read_text()).items()}
+
+
 if __name__ == "__main__":
-    if (FOLDER / str(FORMAT)).exists():
-        raise SystemExit(f"The files of format {FORMAT} exist. Add a step to io/migration.py.")
-    expected = {}
+    folder, new = FOLDER / str(FORMAT), {}
+    known = figures(folder)
     for name, (make, data, _) in KINDS.items():
-        jid.save(result := make(), FOLDER / str(FORMAT) / f"{name}.jaxid")
+        if name in known:
+            continue
+        jid.save(result := make(), folder / f"{name}.jaxid")
         mean = None if data is None else getattr(result, "fit", result).simulate(data).mean[-1, 0]
-        expected[name] = {"numbers": numbers(result), "last simulated": mean}
-    (FOLDER / str(FORMAT) / "expected.json").write_bytes(json_bytes(expected))
+        new[name] = {"numbers": numbers(result), "last simulated": mean}
+    if not new:
+        raise SystemExit(f"The files of format {FORMAT} exist. Add a step to io/migration.py.")
+    suffix = f"-{len(list(folder.glob('expected*.json'))) + 1}" if known else ""
+    (folder / f"expected{suffix}.json").write_bytes(json_bytes(new))

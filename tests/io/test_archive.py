@@ -1,4 +1,3 @@
-import json
 import random
 import shutil
 import signal
@@ -17,7 +16,7 @@ import jaxid as jid
 from jaxid.base.node import replaced
 from jaxid.io.encoding import decode, encode
 from jaxid.io.migration import FORMAT
-from tests.io.stored_results import COUNTS, FOLDER, KINDS, numbers, own_regression, trial
+from tests.io.stored_results import COUNTS, FOLDER, KINDS, figures, numbers, own_regression, trial
 from tests.io.test_forms import mutated
 
 CURVE = FOLDER / "1" / "curve.jaxid"
@@ -27,10 +26,7 @@ CURVE = FOLDER / "1" / "curve.jaxid"
     "path", sorted(FOLDER.glob("*/*.jaxid")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_every_stored_file_opens_whole_and_saves_again(path, tmp_path):
-    expected, (_, data, model) = (
-        json.loads((path.parent / "expected.json").read_text())[path.stem],
-        KINDS[path.stem],
-    )
+    expected, (_, data, model) = figures(path.parent)[path.stem], KINDS[path.stem]
     jid.save(jid.load(path), tmp_path / "again")
     for result in (jid.load(path), loaded := jid.load(tmp_path / "again", model)):
         np.testing.assert_allclose(numbers(result), np.array(expected["numbers"], float), rtol=1e-9)
