@@ -30,6 +30,7 @@ FAMILIES = {
     **{name: partial(random_systems.polynomial, name) for name in ("OE", "BJ", "ARMAX")},
     "StateSpace": random_systems.state_space,
     "continuous": random_systems.continuous_state_space,
+    "Subspace": random_systems.state_space,
     "ARIMA": random_systems.arma,
     "SARIMA": random_seasons.seasonal_arima,
     "Process": random_processes.process,
@@ -97,7 +98,16 @@ def solved_trial(case):
     return reach, ok and not reach, reach and not ok, coverage, np.nan, np.nan, np.nan
 
 
+def subspace_trial(case):
+    """It seeks no maximum, so only its status and its intervals are judged."""
+    fit = jid.fit(case.model, case.data, jid.Subspace())
+    coverage = covered(case, fit) if fit.ok else np.nan
+    return np.nan, np.nan, not fit.ok, coverage, np.nan, np.nan, np.nan
+
+
 def trial(family, case, peer):
+    if family == "Subspace":
+        return subspace_trial(case)
     if isinstance(case, random_regressions.Solved):
         return solved_trial(case)
     default, single = jid.fit(case.model, case.data), local_fit(case)
