@@ -100,7 +100,7 @@ def predict_file(
     )
     # The run's new names are for its own columns, which --set may have replaced.
     channels = records[0].outputs + records[0].inputs
-    rename = {old: new for old, new in section.rename.items() if old in channels}
+    rename = {old: new for old, new in section.rename.items() if matches(old, channels)}
     records = [renamed(record, given.get("rename", rename)) for record in records]
     for role in {"outputs", "inputs"} & given.keys():
         records = [_renamed(record, role, getattr(fit, role)) for record in records]

@@ -14,6 +14,7 @@ from jaxid.data.measurements import Data, dated
 from jaxid.io import cells
 from jaxid.io.censoring import censored_numbers
 from jaxid.io.covariates import covariate, described
+from jaxid.io.renaming import by_channel
 from jaxid.io.sheet import Sheet, matches
 
 ITEMS = "ID TIME DV AMT EVID MDV CMT RATE DUR ADDL II DVID CENS LLOQ".split()  # noqa: SIM905
@@ -84,6 +85,7 @@ def subjects(
     used = {*table.columns.values(), *inputs.values(), *asked.values()}
     others = {name: column for column, name in enumerate(sheet.names) if column not in used}
     others |= asked
+    units = by_channel(units, ("time", *names, *inputs))
     for name in (*(units.keys() - {"time"}),):
         require_choice("A name in units", name, ("time", *names, *inputs))
     covariates = {name: covariate(sheet, column, table.rows) for name, column in others.items()}

@@ -23,6 +23,13 @@ def test_every_record_is_renamed_and_names_may_swap(tmp_path):
     assert {subject.outputs for subject in subjects} == {("drug",)}
 
 
+@pytest.mark.parametrize("unit_of", ["DV", "drug"])
+def test_an_event_table_in_lower_case_takes_the_same_names_and_units(unit_of, tmp_path):
+    (path := tmp_path / "events.csv").write_text("id,time,amt,dv\n1,0,100,.\n1,2,.,3.5\n")
+    (subject,) = jid.read(path, layout="nonmem", rename={"DV": "drug"}, units={unit_of: "mg/L"})
+    assert (subject.outputs, subject.units) == (("drug",), (("drug", "mg/L"),))
+
+
 @pytest.mark.parametrize(
     ("rename", "message"),
     [
