@@ -13,7 +13,8 @@ from jaxid.base.spelling import Printable, spelled
 if TYPE_CHECKING:
     import pandas as pd
 
-_INTERVAL_END = re.compile(r"(lower|upper) [\d.]+%")
+_INTERVAL_END = re.compile(r"(lower|upper) [\d.]+%|lowest|highest")
+_LARGE_STATISTIC = 1000  # from which five significant digits are fewer than two decimals
 
 
 def _text(value: Any, error: Any = None) -> str:
@@ -43,12 +44,20 @@ def _rounded(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
     return {columns.index(name): written(numbers[name], place) for name in names}
 
 
-def _odds(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
-    """A check's p-value, to three digits."""
-    if "verdict" not in columns or "p" not in columns:
-        return {}
-    p = row[column := columns.index("p")]
-    return {column: f"{p:.3g}"} if isinstance(p, float) and not math.isnan(p) else {}
+def _ends(columns: Sequence[str], row: Sequence[Any], error: int) -> dict[int, str]:
+    """The ends of an interval that follows the column `error`, to that error's place."""
+    place = digits.last_place(row[error])
+    ends = (i for i in range(len(columns))[error + 1 : error + 3] if isinstance(row[i], float))
+    return {i: digits.to_place(row[i], place) for i in ends if _INTERVAL_END.fullmatch(columns[i])}
+
+
+def _statistics(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
+    """A check's value and p. A test statistic scatters by 1 or more, so two decimals are ample."""
+    return {
+        i: f"{x:.2f}" if name == "value" and abs(x) >= 1 else f"{x:z.3g}"
+        for i, (name, x) in enumerate(zip(columns, row, strict=True))
+        if name in ("value", "p") and isinstance(x, float) and abs(x) < _LARGE_STATISTIC
+    }
 
 
 def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[str]]:
@@ -58,7 +67,9 @@ def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[s
     kept = [i for i in range(len(columns)) if i - 1 not in joined and i not in unused]
 
     def line(row: Sequence[Any]) -> list[str]:
-        rounded = _rounded(columns, row) if "estimate" in columns else _odds(columns, row)
+        rounded = _statistics(columns, row) if "verdict" in columns else _rounded(columns, row)
+        for i in joined:
+            rounded |= _ends(columns, row, i + 1)
         return [rounded.get(i) or _text(row[i], row[i + 1] if i in joined else None) for i in kept]
 
     return [[columns[i] for i in kept], *map(line, rows)]

@@ -125,7 +125,10 @@ def _rival(fit: Estimates) -> str:
             "fit.starts.rival holds that point."
         )
     how = "as high" if gap < SAME_LOSS else f"only {gap:.2g} lower in log-likelihood"
-    return f"Another maximum is {how}{where}. The errors leave it out; fit.starts.rival holds it."
+    return (
+        f"Another maximum is {how}{where}. The standard errors do not allow for that point, "
+        "which is in fit.starts.rival."
+    )
 
 
 def _colour(fit: Estimates) -> str:

@@ -9,6 +9,7 @@ from jaxid.model.description import Check
 
 _MOST_FINDINGS = 4  # of one meaning; the tables of checks have them all
 _SMALLEST_P = 0.001  # below which the tests' asymptotic p-values have no digits worth reading
+_WEAK_P = 0.01  # a true model that takes a handful of tests often has one p above this that fails
 
 
 class _Wording(NamedTuple):
@@ -20,6 +21,7 @@ class _Wording(NamedTuple):
 
 
 _UNEXPLAINED = "Treat the estimates and their errors with caution until you know why."
+_CHANCE = "No other check fails and the evidence is weak, so this may also be chance."
 _SPARE = (
     "Such a pair changes the model little, so the data say little of either, and a model of "
     "lower order may do as well."
@@ -34,12 +36,12 @@ _WORDINGS = (
     _Wording(
         rf"whiteness of (.+): The {_LAG}",
         "the residuals of {0} are correlated in time{1}",
-        "The model misses some noise or dynamics, so its standard errors and bands may be wrong.",
+        "The model may miss some noise or dynamics, which would make its errors and bands wrong.",
     ),
     _Wording(
         rf"independence of (.+?) from (.+): The {_LAG}",
         "the input {1} still shows in the residuals of {0}{2}",
-        "The model misses part of the response, so check its delay and its order.",
+        "The model may miss part of the response, so check its delay and its order.",
     ),
     _Wording(
         r"(noise )?poles( from .+?)?: Unstable[^:]*(: .*?)\.(?= |$)",
@@ -70,7 +72,7 @@ _WORDINGS = (
     _Wording(
         r"trend in the residuals of (.+?): The weighted residuals vary with (.+?):",
         "the weighted residuals of {0} vary with {1}",
-        "The model of one subject misses a feature of the data, so its estimates may be biased.",
+        "The model of one subject may miss a feature of the data, which would bias the estimates.",
     ),
     _Wording(
         r"size of the residuals of (.+?): The weighted residuals (grow|shrink)",
@@ -97,7 +99,9 @@ def doubts(
             finding, meaning = _worded(check)
             meaning = _WIDENED if widened and meaning == _SCATTER else meaning
             findings.setdefault(meaning, []).append(_sentence(place + finding))
-    return [text for meaning, found in findings.items() for text in _paragraph(found, meaning)]
+    texts = [text for meaning, found in findings.items() for text in _paragraph(found, meaning)]
+    odds = [check.p or 0 for _, check in places if check.passed is False]
+    return [*texts, _CHANCE] if len(odds) == 1 and odds[0] > _WEAK_P else texts
 
 
 def _paragraph(findings: list[str], meaning: str) -> Iterator[str]:

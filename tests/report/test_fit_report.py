@@ -74,8 +74,17 @@ def test_extra_scatter_is_worded_by_whether_the_errors_allow_for_it():
 )
 def test_a_check_without_a_wording_gets_whole_sentences(verdict, p, expected):
     others = [Check("fine", 1, True, "Good."), Check("figure", 1, None, "A figure.")]
-    finding, meaning = doubts([*others, Check("{own}", 1.0, False, verdict, None, p)])
+    finding, meaning = doubts([*others, Check("{own}", 1.0, False, verdict, None, p)])[:2]
     assert finding == expected and "caution" in meaning
+
+
+@pytest.mark.parametrize(
+    ("odds", "chance"),
+    [([0.03], True), ([0.002], False), ([None], False), ([np.nan], False), ([0.03, 0.04], False)],
+)
+def test_only_a_lone_weak_failure_is_put_down_to_chance(odds, chance):
+    checks = [Check(f"own {i}", 1.0, False, "Bad.", None, p) for i, p in enumerate(odds)]
+    assert ("may also be chance" in doubts(checks)[-1]) == chance
 
 
 def test_many_failures_of_a_kind_are_counted():

@@ -63,6 +63,20 @@ def test_an_interval_alone_sets_the_place_by_its_shorter_arm():
     ]
 
 
+def test_an_interval_after_a_joined_error_ends_where_that_does():
+    columns = ["band", "from", "power", "power ±", "lower 95%", "upper 95%", "coherence"]
+    table = Table(columns, [["low", 0.04125, 812.3456, 123.4, 603.21, 1093.87, 0.75]])
+    assert table.shown[1] == ["low", "0.04125", "810 ± 120", "600", "1090", "0.75"]
+
+
+def test_a_check_shows_few_digits_of_its_value_and_its_p():
+    cases = (18.53512, 0.55234), (-0.097107, None), (12345.678, 1.234e-30), (2, np.nan)
+    rows = [["check", *case, "Words."] for case in cases]
+    table = Table(["check", "value", "p", "verdict"], rows)
+    expected = [["18.54", "0.552"], ["-0.0971", "-"], ["12346", "1.23e-30"], ["2", "-"]]
+    assert [row[1:3] for row in table.shown[1:]] == expected
+
+
 def test_sentences_round_alike():
     pairs = (0.0422, 0.103), (1.97, 13480), (0.294883, np.nan)
     assert [with_error(*pair) for pair in pairs] == ["0.04 ± 0.10", "2 ± 13000", "0.29488"]
