@@ -11,6 +11,8 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
 import jaxid as jid
 from jaxid.base.node import replaced
@@ -36,6 +38,28 @@ def test_every_stored_file_opens_whole_and_saves_again(path, tmp_path):
     if model is not None:
         with pytest.raises(jid.InputError, match="model="):
             jid.load(path).simulate(data)
+
+
+def stored_and_predicted(name):
+    """A stored fit's parameters, its outputs and input, and its prediction of the last row."""
+    fit, data = jid.load(FOLDER / "2" / f"{name}.jaxid"), KINDS[name][1]
+    params = jax.tree.map(np.asarray, fit.params)
+    return params, np.asarray(data.y), np.asarray(data.u), fit.predict(data).mean[-1]
+
+
+def test_a_stored_varx_predicts_by_its_equation():
+    p, y, u, found = stored_and_predicted("varx")
+    expected = p["ar"][0] @ y[-2] + u[[-2, -3], 0] @ p["b"][0] + p["offset"]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_stored_seasonal_model_predicts_the_conditional_mean():
+    p, y, _, found = stored_and_predicted("seasonal_arima")
+    change = y[4:, 0] - y[:-4, 0]
+    weights = lfilter([1, *p["ma"]], [1, 0, 0, 0, *-p["sar"]], np.eye(1, 2000)[0])
+    cov = toeplitz(np.correlate(weights, weights, "full")[1999:][: len(change)])
+    expected = y[-5] + cov[-1, :-1] @ np.linalg.solve(cov[:-1, :-1], change[:-1])
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("folder", sorted(FOLDER.glob("*/checkpoint")), ids=lambda p: p.parent.name)
