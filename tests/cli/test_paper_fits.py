@@ -104,7 +104,8 @@ def monetary_by_scoring(theta, y, u):
     for _ in range(30):
         e, S = monetary_innovations(theta, y, u)
         moved = [monetary_innovations(theta + step, y, u) for step in np.diag(1e-7 * sizes)]
-        de, dS = ((np.array(x) - here) / 1e-7 for x, here in zip(zip(*moved), (e, S), strict=True))
+        moved_e, moved_S = map(np.array, zip(*moved, strict=True))
+        de, dS = (moved_e - e) / 1e-7, (moved_S - S) / 1e-7
         W = np.linalg.inv(S)
         We, WdS = np.einsum("tij,tj->ti", W, e), W @ dS
         score = np.einsum("ti,ktij,tj->k", We, dS, We) / 2 - np.einsum("ktii->k", WdS) / 2
