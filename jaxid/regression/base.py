@@ -206,7 +206,10 @@ class RegressionBase(Model):
         rules = {"gaussian": "finite", "binomial": "a probability, above 0 and below 1"}
         rule = rules.get(self.family, "finite and positive")
         bad = ~np.isfinite(self.criterion(cases)(means).loss)
-        _refuse(bad, np.asarray(means), f"The mean must be {rule}", " Start from other values.")
+        advice = " Start from other values."
+        if self._counts and len(self.space.names) < len(self.space.layout.names):
+            advice += " If a fixed parameter holds it there, as E0 = 0 does a control's, free that."
+        _refuse(bad, np.asarray(means), f"The mean must be {rule}", advice)
 
 
 def _saturated(counts: Column) -> Column:

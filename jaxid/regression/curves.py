@@ -13,11 +13,15 @@ from jaxid.base.arrays import is_traced
 from jaxid.base.errors import InputError, require_choice, require_count, suggest
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
+from jaxid.data.measurements import Data
 from jaxid.data.records import Records
 from jaxid.estimate.result import Fit
-from jaxid.model.params import Param
+from jaxid.model.description import Check
+from jaxid.model.params import Param, named_entries
+from jaxid.numerics.tolerances import checksum_slack
 from jaxid.regression.cases import Column, Columns
 from jaxid.regression.derivatives import weighted_least_squares
+from jaxid.regression.goodness import checked
 from jaxid.regression.model import Regression
 from jaxid.regression.saturating import SATURATING
 from jaxid.regression.shapes import SHAPES, Shape, Values
@@ -197,8 +201,23 @@ class Curve(Regression):
         curve = f"scale {SHAPES[kind].equation}" if kind in SHAPES else f"({' + '.join(terms)})"
         curve = SATURATING[kind].equation if kind in SATURATING else curve
         factor = f"{units} × " if (units := self.exposure or self.trials) else ""
+        if kind in SATURATING and factor:
+            curve = f"({curve})"
         same = ", and Km is the ED50" if kind == "michaelis_menten" else ""
         return [f"mean = {factor}{curve}, where D is {dose}{same}", *super().equation(fit)]
+
+    def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
+        checks = super().checks(fit, records)
+        if self.function.kind not in SATURATING:
+            return checks
+        model, table = checked(fit, records, "validate")
+        if not np.isclose(fit.checksum, table.checksum, checksum_slack(), 0):
+            return checks  # only the doses that were fitted bear on the estimate
+        cases, name = model.cases(table), SATURATING[self.function.kind].midpoint
+        doses = np.asarray(cases.u)[np.asarray(cases.observed), model.place(self.function.dose)]
+        midpoints = named_entries({name: fit.params[name]}) if doses.max() > 0 else {}
+        free = {label: value for label, value in midpoints.items() if label in fit.names}
+        return checks + [_among_doses(*entry, doses[doses > 0]) for entry in free.items()]
 
     @property
     def shape(self) -> Shape:
@@ -254,6 +273,13 @@ class Curve(Regression):
                 lambda p: p["alpha"] / p["beta"], params, ["alpha", "beta"]
             )
         return found
+
+
+def _among_doses(name: str, value: float, doses: np.ndarray) -> Check:
+    span = f"the doses from {doses.min():g} to {doses.max():g}"
+    if doses.min() <= value <= doses.max():
+        return Check(name, value, True, f"It lies among {span}.")
+    return Check(name, value, False, f"It is extrapolated beyond {span}. Measure a wider range.")
 
 
 def _parameters(formula: Formula, family: str) -> dict[str, Param]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxid.base.arrays import is_traced
+from jaxid.base.digits import with_error
 from jaxid.base.errors import InputError, plural, require_choice
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
@@ -187,10 +188,13 @@ class Regression(RegressionBase):
             )
 
     def equation(self, fit: Fit) -> list[str]:
-        if self.size is None or (error := getattr(fit.history, "size_error", None)) is None:
+        if self.size is None:
             return []
-        spread = f" ± {float(error):.3g}" if np.isfinite(error) else ""
-        return [f"variance = mean + mean² / size, where size = {float(self.size):.4g}{spread}"]
+        law = "variance = mean + mean² / size"
+        if (error := getattr(fit.history, "size_error", None)) is None:
+            return [f"{law}. Only jid.Scoring reports the size, and counts it in the AIC and BIC."]
+        size = with_error(float(self.size), error if np.isfinite(error) else np.nan)
+        return [f"{law}, where size = {size}"]
 
     def checks(self, fit: Fit, records: list[Data]) -> list[Check]:
         return goodness_of_fit(fit, records).checks()

@@ -72,14 +72,14 @@ class Saturating(NamedTuple):
 
 SATURATING = {
     "hill": Saturating(
-        "(E0 + (Einf − E0) D^slope / (ED50^slope + D^slope))",
+        "E0 + (Einf − E0) D^slope / (ED50^slope + D^slope)",
         {"E0": lambda share: 1 - share, "Einf": lambda share: share},
         ("E0", "Einf"),
         "ED50",
         has_slope=True,
     ),
     "emax": Saturating(
-        "(E0 + Emax D / (ED50 + D))",
+        "E0 + Emax D / (ED50 + D)",
         {"E0": jnp.ones_like, "Emax": lambda share: share},
         ("E0",),
         "ED50",

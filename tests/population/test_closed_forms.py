@@ -245,3 +245,28 @@ def test_a_bootstrap_draws_subjects_and_runs_under_vmap():
         foreign_calls(lambda key: jid.fit(model, fit.model.sample(truth, records, key), method))
         == set()
     )
+
+
+@slow
+def test_binomial_subjects_have_laplaces_likelihood():
+    dose, total = np.array([0, 1.0, 3, 9]), np.array([7, 20, 12, 15])
+    counts = np.array([[0, 2, 7, 14], [0, 9, 11, 15], [0, 0, 2, 9]], float)
+    records = [jid.Data(y, np.column_stack([dose, total]), inputs=["dose", "n"]) for y in counts]
+    assay = jid.Curve("hill", trials="n", fixed={"E0": 0, "Einf": 1})
+    params = {
+        "typical": {"E0": 0.0, "ED50": 2.5, "Einf": 1.0, "slope": 1.7},
+        "spread": {"ED50": 0.6},
+    }
+
+    def share(z):
+        return dose**1.7 / (dose**1.7 + (2.5 * np.exp(0.6 * z)) ** 1.7)
+
+    def by_hand(y):
+        mode = optimize.minimize_scalar(
+            lambda z: z**2 / 2 - stats.binom.logpmf(y, total, share(z)).sum(), (-1, 1), tol=1e-12
+        )
+        curvature = 1 + (0.6 * 1.7) ** 2 * np.sum(total * share(mode.x) * (1 - share(mode.x)))
+        return -mode.fun - np.log(curvature) / 2
+
+    found = jid.Population(assay, {"ED50": 0.3}).loglik(params, records)
+    assert float(found) == pytest.approx(sum(map(by_hand, counts)), abs=1e-6)

@@ -145,3 +145,29 @@ def test_a_profile_interval_is_where_the_likelihood_ratio_test_rejects():
         shape = amount * np.exp(-rate * dose)
         loglik = stats.poisson.logpmf(y, shape * y.sum() / shape.sum()).sum()
         assert 2 * (fit.loglik - loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected", "covariance"),
+    [
+        ("target", "7.64 5.96 3.13 1.40 .384 .101 .041", [-0.0124, -0.5017, 0.0254]),
+        ("weibull", "8.13 5.46 2.97 1.43 .408 .100 .036", [0.0512, -0.0573, -0.0064]),
+    ],
+)
+def test_table_4_7_and_the_covariance_matrices(kind, expected, covariance):
+    fit = jid.fit(jid.Curve(kind, exposure="concentration"), STEM_CELLS)
+    table = jid.observed_and_expected(fit, STEM_CELLS)
+    found = dict(zip(table.columns, np.transpose(table.rows), strict=True))
+    assert_digits(found["expected"], expected)
+    # At the third dose the counts give 3.833, which the thesis prints as 3.84.
+    assert_digits(found["observed"], "8.0 5.39 3.833 1.27 .398 .109 .025")
+    assert found["n"].sum() == len(STEM_CELLS) and found["expected fraction"][0] == 1
+    assert found["chi-square"].sum() == pytest.approx(jid.goodness_of_fit(fit, STEM_CELLS).Qr)
+
+    matrix, third = jid.covariance_table(fit), fit.names[-1]
+    entries = [
+        matrix.cell(*pair) for pair in [("scale", "rate"), ("scale", third), ("rate", third)]
+    ]
+    # The thesis stops iterating at four digits, and prints four decimals.
+    np.testing.assert_allclose(entries, covariance, rtol=1e-3, atol=5e-5)
+    assert jid.confidence_region(fit).limit == pytest.approx(stats.chi2.ppf(0.95, 3))

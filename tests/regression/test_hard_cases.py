@@ -96,13 +96,38 @@ def test_the_bootstrap_agrees_with_the_information():
     )
 
 
+def coverage_by_theory(ratio, dispersion):
+    """In the linear Gaussian limit of Table 4.3, where the error, Qw and Qr are independent."""
+    random, draws = np.random.default_rng(0), 400_000
+    error = ratio**0.5 * random.normal(size=draws)
+    Qw, Qr = (ratio * random.chisquare(dof, draws) for dof in (21, 4))
+    applies = (Qw + Qr > stats.chi2.isf(0.05, 25)) & (Qw > stats.chi2.isf(0.05, 21))
+    applies &= (Qr / 4 < Qw / 21 * stats.f.isf(0.05, 4, 21)) & (dispersion == "auto")
+    margin = np.where(applies, stats.t.isf(0.025, 21) * (Qw / 21) ** 0.5, stats.norm.isf(0.025))
+    return np.mean(np.abs(error) < margin)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("ratio", "dispersion"), [(1, "auto"), (4, "none"), (4, "auto")])
+@pytest.mark.parametrize(("ratio", "dispersion"), [(1, "auto"), (2, "auto"), (4, "none")])
 def test_coverage(ratio, dispersion):
-    study = jid.monte_carlo(lambda key: overdispersion.trial(key, 1.0 * ratio, dispersion), 1500)
-    found = study.summary({"rate": 0.49})
-    expected = 2 * stats.norm.cdf(1.96 / 2) - 1 if dispersion == "none" else 0.95
+    study = jid.monte_carlo(lambda key: overdispersion.trial(key, 1.0 * ratio, dispersion), 4000)
+    found, expected = study.summary({"rate": 0.49}), coverage_by_theory(ratio, dispersion)
     assert abs(found.cell("rate", "coverage") - expected) < 4 * found.cell("rate", "coverage ±")
+
+
+def test_without_replicates_an_interval_covers_or_the_verdict_says_it_is_too_narrow():
+    design, random, trials = jid.datasets.load("e_coli"), np.random.default_rng(0), 150
+    dose = np.linspace(0, 6, len(design))
+    design = jid.Data(design.y, np.column_stack([dose, 1 + dose]), inputs=design.inputs)
+    mean, missed, misled = 270 * (1 + dose) * np.exp(-0.49 * dose), 0, 0
+    for y in random.negative_binomial(mean / 3, 1 / 4, (trials, len(dose))):  # variance 4 × mean
+        fit = jid.fit(overdispersion.MODEL, design.with_outputs(1.0 * y))
+        miss = abs(float(fit.params["rate"]) - 0.49) > 1.96 * float(fit.stderr["rate"])
+        missed, misled = (
+            missed + miss,
+            misled + (miss and "errors are too small" not in fit.message),
+        )
+    assert misled <= 0.05 * trials and missed > 0.2 * trials
 
 
 @pytest.mark.parametrize(
