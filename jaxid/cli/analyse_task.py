@@ -186,7 +186,8 @@ def _cross_correlation(
         text += f", which {'whitens' if p >= _LEVEL else 'fails to whiten'} the input"
         failure = (
             f"Prewhitening of order {order} leaves {names[0]} correlated (Ljung-Box p = {p:.2g}), "
-            "so its cross-correlations may mislead. Try another analyse.prewhiten."
+            "so its cross-correlations may mislead. Try another analyse.prewhiten, or rely on the "
+            "spectra, which do not need it."
         )
         if p < _LEVEL and failure not in found.sentences:
             found.sentences.append(failure)
@@ -223,7 +224,9 @@ def _transfer(
         plot.cross_spectrum(cross, names, time_unit=found.unit),
         plot.transfer_function(transfer, title, time_unit=found.unit),
     ]
-    if found.settings.bands:
+    if found.settings.bands and found.settings.method == "ident":
+        found.sentences.append(f"For the band gains of {title}, take another analyse.method.")
+    elif found.settings.bands:
         figures["band_gains"], table = _band_gains(found, title, cross)
         items.append(table)
     found.sections.append(

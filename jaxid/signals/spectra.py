@@ -155,6 +155,11 @@ class CrossSpectrum(Spectrum):
 
         It is the root mean square of the gains, weighted by the power of x, less what noise adds.
         """
+        if isinstance(self.smoother, LagWindow):
+            raise InputError(
+                "IDENT's lag window overstates what noise adds, so its band gain would be too "
+                'small. Take the method "welch" or "daniell".'
+            )
         weights = bands.band_weights(self.smoother, self.bandwidth, low, high)
         found = bands.gain(self.smoother, weights, self.sxx, self.syy, self.coherence)
         if not is_traced(found) and not np.isfinite(found.value).all():

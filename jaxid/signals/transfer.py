@@ -83,8 +83,8 @@ def impulse_response(
     size = round(2 * smoother.highest / smoother.bands().width.max())
     if 2 * lags >= size:
         raise InputError(
-            f"This smoothing gives {(size - 1) // 2} lags, which is fewer than {lags} lags. Take "
-            "longer segments, a narrower span or a wider band."
+            f"This smoothing gives fewer than {lags} lags: {(size - 1) // 2} at most. Take longer "
+            "segments, a narrower span or a wider band."
         )
     if isinstance(smoother, Daniell):
         return _inverse_of_bands(smoother, lags, found.value)

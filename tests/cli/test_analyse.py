@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from experiments.breathing import LUNG
-from jaxid import datasets
+from experiments.breathing import LUNG, PATIENT
+from experiments.physiology import BAROREFLEX
+from jaxid import datasets, signals
 
 
 @pytest.mark.slow
@@ -16,10 +17,48 @@ def test_the_work_of_breathing(run, root):
             abs(result["mechanics"][name]["value"] - true)
             < 3.5 * result["mechanics"][name]["stderr"]
         )
+    (pair,) = result["pairs"]
+    assert pair["covariance"] == pytest.approx(np.cov(pressure, flow, bias=True)[0, 1])
+    assert pair["phase"] < 0 and "pressure leads flow" in result["message"]
 
 
-def test_effort_rises_with_exercise(run, root):
+@pytest.mark.slow
+def test_a_leak_opens_the_verdict_unless_it_is_allowed_for(run, root):
+    config = root / "configs" / "ventilation.toml"
+    result = run(config).result
+    assert (result["mechanics_fit"]["ok"], result["mechanics_fit"]["breaths"]) == (True, 20)
+    assert 0.95 < result["mechanics"]["compliance"]["value"] / PATIENT["compliance"] < 1
+    plain = ("analyse.mechanics.breaths=false", "analyse.mechanics.drift=false")
+    result = run(config, *plain, out="plain").result
+    assert not result["mechanics_fit"]["ok"] and "is doubtful" in result["message"]
+
+
+@pytest.mark.slow
+def test_the_baroreflex_is_found_despite_ectopic_beats(run, root):
+    (pair,) = run(root / "configs" / "beats.toml").result["pairs"]
+    assert list(pair["band_gains"]) == ["LF", "HF"]
+    for gain in pair["band_gains"].values():
+        assert abs(gain["value"] - BAROREFLEX) < 3 * gain["stderr"] < BAROREFLEX / 5
+    assert not pair["prewhitening"]["ok"]  # a spline has next to no power between the beats
+
+
+@pytest.mark.slow
+def test_the_impulse_response_follows_the_method(run, root, tmp_path):
+    (pair,) = run(root / "configs" / "posture_spectra.toml").result["pairs"]
+    y, u = np.loadtxt(root / "experiments" / "posture.csv", delimiter=",", skiprows=2)[208:].T
+    expected = signals.impulse_response(u, y, 8, "ident", band=1 / 8, lag_window=1 / 2)
+    with np.load(tmp_path / "out" / "arrays.npz") as arrays:
+        assert arrays["impulse_pair0"] == pytest.approx(np.asarray(expected))
+        assert arrays["frequency_pair0"][-1] == pytest.approx(1.5625)
+    assert pair["impulse_step"] == pytest.approx(8 * 0.04) and pair["prewhitening"]["ok"]
+
+
+def test_effort_rises_with_exercise(run, root, tmp_path):
     effort = run(root / "configs" / "impedance.toml").result["effort"]
+    with np.load(tmp_path / "out" / "arrays.npz") as arrays:
+        frequency, density = arrays["frequency_periods_0"][0], arrays["sxx_periods_0"]
+    rest, exercise, _ = frequency[8:][density[:, 8:].argmax(axis=1)]
+    assert 12 <= rest <= 16 < 19 <= exercise <= 25  # simulated at 14 and 22 breaths a minute
     assert len(effort) == 12
     assert min(effort[4:8]) > 2 * max(effort[:3] + effort[10:])
 
