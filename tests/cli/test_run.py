@@ -50,7 +50,7 @@ def test_the_insulin_study(run, insulin, root, tmp_path):
     (tmp_path / "later.csv").write_text("t,u\n0,1\n2.5,0\n4,0\n")
     (tmp_path / "other.csv").write_text("t,u,level\n0,1,\n2.5,0,\n4,0,100\n")
     for name, settings in {"later.csv": [], "other.csv": ["outputs=level"]}.items():
-        written = predict_file(tmp_path / "out", tmp_path / name, None, None, settings)[0]
+        written = predict_file(tmp_path / "out", tmp_path / name, None, None, settings, "model")[0]
         last = list(csv.DictReader(written.decode().splitlines()))[-1]
         # The paper's own value at 4 minutes
         assert float(last["insulin concentration predicted"]) == pytest.approx(109.4, abs=0.5)
