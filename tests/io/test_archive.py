@@ -22,10 +22,16 @@ from tests.io.stored_results import COUNTS, FOLDER, KINDS, figures, numbers, own
 from tests.io.test_forms import mutated
 
 CURVE = FOLDER / "1" / "curve.jaxid"
+SLOW = "ode", "population", "seasonal_arima"
 
 
 @pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*/*.jaxid")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.slow] if path.stem in SLOW else [])
+        for path in sorted(FOLDER.glob("*/*.jaxid"))
+    ],
+    ids=lambda p: f"{p.parent.name}-{p.stem}",
 )
 def test_every_stored_file_opens_whole_and_saves_again(path, tmp_path):
     expected, (_, data, model) = figures(path.parent)[path.stem], KINDS[path.stem]
