@@ -230,7 +230,8 @@ def select_arx(
         offset: Keep a constant term in every candidate.
         narrow: Run again among fewer lags, since input terms that span a whole response can stand
             in for AR terms. Give the lags as for `lags`, or True to end each input's where the
-            first run's response has mostly passed. It warns if a response changes its shape.
+            first run's response has mostly passed and no later term is needed. It warns if a
+            response changes its shape.
     """
     require_choice("criterion", criterion, CRITERIA)
     records, first_record = as_records(data), as_list(data)[0]
@@ -253,7 +254,9 @@ def select_arx(
     if given is not None or narrow:
         if not nu:
             raise InputError("narrow is for the lags of inputs, and the data have none.")
-        found = replaced(run(given or narrower_lags(found.padded, wide)), first_run=found)
+        assert found.maximal_fit is not None
+        narrower = given or narrower_lags(found.padded, found.maximal_fit, wide)
+        found = replaced(run(narrower), first_run=found)
     if not is_traced(found.kept) and (message := found.message):
         warnings.warn(message, FitWarning, stacklevel=2)
     return found

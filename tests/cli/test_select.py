@@ -13,10 +13,11 @@ TABLE_I = {0.25: (91, 84), 0.5: (91, 87), 1: (90, 88), 10: (94, 85)}
 
 @pytest.mark.slow
 def test_the_heart_rate_model(run, root, tmp_path):
-    settings = "select.criterion=strict", "select.narrow=[[-2, 4], [1, 3]]"
+    settings = "select.criterion=strict", "select.narrow=true"
     code, output, result = run(root / "configs" / "heart_rate.toml", *settings)
     assert result["selection"]["first_run"] == {"na": 2, "lags": HEART_LAGS}
-    assert result["selection"]["searched"] == [[-2, 4], [1, 3]]
+    # 95% of the response to ILV has passed before its last true lag, which must stay.
+    assert result["selection"]["searched"][0] == [-5, HEART_LAGS[0][-1]]
     assert (code, result["selection"]["na"], result["selection"]["lags"]) == (0, 2, HEART_LAGS)
     assert " q + " in output  # the term that leads by one row
     page = (tmp_path / "out" / "report.html").read_text()

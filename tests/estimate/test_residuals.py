@@ -28,6 +28,7 @@ def test_an_arx_fit_at_two_horizons_and_in_two_records(arx):
     assert_allclose(np.vstack([early, late]), np.where(np.arange(80)[:, None] == 30, np.nan, e))
 
 
+@pytest.mark.slow
 def test_under_vmap_they_are_each_fits_own(arx):
     def residuals(y):
         data = DATA.with_outputs(y)

@@ -42,6 +42,13 @@ def test_the_second_run_finds_the_pole_that_input_terms_hid(second):
     assert "A first run chose na = 1" in second.summary()
 
 
+def test_a_weak_late_echo_is_not_cut_off():
+    """It has under 1% of the energy, so its loss would not even be warned of."""
+    y = signal.lfilter([0, 1, *[0] * 6, 0.08], 1, U) + 0.05 * E
+    found = jid.select_arx(DATA.with_outputs(y), 3, WIDE, "strict", narrow=True)
+    assert (found.na, found.lags, found.searched) == (0, [[1, 8]], [(0, 8)])
+
+
 def test_the_change_is_that_of_the_impulse_responses(too_narrow):
     before, after = response(too_narrow.first_run.fit), response(too_narrow.fit)
     size = max(map(np.linalg.norm, (before, after)))
