@@ -73,7 +73,10 @@ def subject_pages(fit: Fit, data: DataLike, most: int, log: bool, ax: Any = None
             draw_doses(panel, record)
             below, left = place >= count - 4, place % 4 == 0 or ny > 1
             names = named(fit, column or "time"), named(fit, fit.outputs[channel])
-            label(panel, names[0] if below else "", names[1] if left else "", everyone.names[i])
+            name = everyone.names[i]  # a bare number would pass for a tick's
+            title = f"subject {name}" if name.isdigit() else name
+            quantity = names[1].replace(" (", "\n(") if left else ""
+            label(panel, names[0] if below else "", quantity, title)
             panel.tick_params(labelsize="small")
         legend(figure, axes)
         figures.append(figure)
