@@ -26,7 +26,7 @@ def test_table_1_by_the_papers_algorithm(root, run):
     assert used >= stats.binom.ppf(5e-3, 4, 96 / 104) > 1
     for name, spread in {"a": 0.0019, "b": 0.99, "c": 0.13, "d": 0.0026}.items():
         assert summary[name]["rmse"] < spread * np.sqrt(stats.chi2.isf(1e-4, used) / used)
-    # From 1, EM crawls to the table's (7.8 ± 7.6) × 10⁻⁵. A refinement would take q to its bound.
+    # From 1, EM crawls to the table's (7.8 ± 7.6) × 10⁻⁵. A refinement mostly takes q to 0.
     assert 1e-6 < summary["q"]["mean"] < 1e-3
 
 
@@ -40,7 +40,7 @@ def test_the_defaults_beat_half_the_papers_spread(root, run):
 
 
 def test_the_defaults_do_not_depend_on_the_starting_noise(root, run):
-    """From the q of Fig. 3, plain EM succeeds in a third of the trials."""
+    """From the q of Fig. 3, plain EM often ends in a local maximum."""
     settings = "study.trials=8", 'study.sweep={"study.arguments.q" = [0.001]}'
     code, output, result = run(root / "configs" / "particle_em_table.toml", *settings)
     assert code == 0, output
