@@ -128,8 +128,16 @@ class Prewhitened(NamedTuple):
 
 
 def _filtered(x: Series, phi: Float[Array, " order"]) -> Series:
-    white = jnp.convolve(x - jnp.nanmean(x), jnp.concatenate([jnp.ones(1), -phi]), "valid")
-    return jnp.concatenate([jnp.full(len(phi), jnp.nan), white])
+    """By a loop over the lags: under `vmap`, XLA's convolution is far slower on a CPU."""
+
+    def subtract(state: tuple[Series, Series], weight: Array) -> tuple[tuple[Series, Series], None]:
+        white, lagged = state
+        lagged = jnp.roll(lagged, 1)
+        return (white - weight * lagged, lagged), None
+
+    x = x - jnp.nanmean(x)
+    (white, _), _ = lax.scan(subtract, (x, x), phi)
+    return white.at[: len(phi)].set(jnp.nan)
 
 
 def prewhiten(x: Numbers, order: int, y: Numbers | None = None) -> Prewhitened:

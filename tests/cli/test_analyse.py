@@ -1,10 +1,16 @@
+import re
+import tomllib
+
 import numpy as np
 import pytest
 from scipy import signal
 
 from experiments.breathing import LUNG, PATIENT
 from experiments.physiology import BAROREFLEX
-from jaxid import datasets, signals
+from jaxid import datasets, read, signals
+from jaxid.cli.analyse_breathing import mechanics_and_work
+from jaxid.cli.findings import Findings
+from jaxid.cli.schema import AnalyseSection
 
 
 @pytest.mark.slow
@@ -23,14 +29,20 @@ def test_the_work_of_breathing(run, root):
 
 
 @pytest.mark.slow
-def test_a_leak_opens_the_verdict_unless_it_is_allowed_for(run, root):
-    config = root / "configs" / "ventilation.toml"
-    result = run(config).result
-    assert (result["mechanics_fit"]["ok"], result["mechanics_fit"]["breaths"]) == (True, 20)
-    assert 0.95 < result["mechanics"]["compliance"]["value"] / PATIENT["compliance"] < 1
+def test_a_leak_turns_the_verdict_amber(run, root, tmp_path):
     plain = ("analyse.mechanics.breaths=false", "analyse.mechanics.drift=false")
-    result = run(config, *plain, out="plain").result
+    result = run(root / "configs" / "ventilation.toml", *plain).result
     assert not result["mechanics_fit"]["ok"] and "is doubtful" in result["message"]
+    assert re.search(r'class="[^"]*doubtful', (tmp_path / "out" / "report.html").read_text())
+
+
+def test_the_shipped_settings_allow_for_the_leak(root):
+    config = tomllib.loads((root / "configs" / "ventilation.toml").read_text())
+    found = Findings(AnalyseSection(**config["analyse"]), config["data"]["dt"], "s")
+    data = read(root / "experiments" / "ventilation.csv", outputs="flow", inputs="pressure")
+    mechanics_and_work(found, data, found.settings.mechanics)
+    assert (found.doubts, found.figures["mechanics_fit"]["breaths"]) == ([], 20)
+    assert 0.95 < found.figures["mechanics"]["compliance"]["value"] / PATIENT["compliance"] < 1
 
 
 @pytest.mark.slow

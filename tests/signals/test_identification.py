@@ -61,6 +61,7 @@ def test_the_noise_in_a_band_is_what_the_response_leaves_there():
     assert_allclose(found[200:-200], slow[::4][200:-200], atol=0.02)
 
 
+@pytest.mark.slow
 def test_prewhitening_is_judged_with_a_degree_of_freedom_less_for_each_pole():
     x = signal.lfilter([1], [1, -1.2, 0.6], U[:464])
     white = signals.prewhiten(x, 17)
