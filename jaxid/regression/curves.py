@@ -214,10 +214,14 @@ class Curve(Regression):
         if not np.isclose(fit.checksum, table.checksum, checksum_slack(), 0):
             return checks  # only the doses that were fitted bear on the estimate
         cases, name = model.cases(table), SATURATING[self.function.kind].midpoint
-        doses = np.asarray(cases.u)[np.asarray(cases.observed), model.place(self.function.dose)]
-        midpoints = named_entries({name: fit.params[name]}) if doses.max() > 0 else {}
-        free = {label: value for label, value in midpoints.items() if label in fit.names}
-        return checks + [_among_doses(*entry, doses[doses > 0]) for entry in free.items()]
+        x = model.columns(cases.u)
+        doses = np.where(cases.observed, x[self.function.dose], 0)
+        by_row = np.asarray(model.groups.by_row(fit.params, x, dict(model.numbering))[name])
+        for label, value in named_entries({name: fit.params[name]}).items():
+            own = doses[(by_row == value) & (doses > 0)]  # of its group, if it has one
+            if label in fit.names and own.size:
+                checks.append(_among_doses(label, value, own))
+        return checks
 
     @property
     def shape(self) -> Shape:

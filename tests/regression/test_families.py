@@ -13,6 +13,7 @@ from jaxid.regression.cases import Cases
 
 LOGIT = jid.Curve("hill", trials="total", fixed={"E0": 0, "Einf": 1})
 BROODS = jid.Curve("linear_quadratic", "conc", family="negative_binomial")
+BROODS_LOGLIK = jax.jit(BROODS.loglik_of)
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +84,7 @@ def test_daphnia_broods(daphnia, tmp_path):
     assert_allclose([limit.loglik, limit.errors[0]], [peer.llf, peer.bse[1]], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "size"), [(0.7, 0.1), (30, 4), (1e6, 200)])
 def test_the_size_maximises_scipys_likelihood_of_replicates_totals(mean, size):
     n, means = 1.0 + np.arange(60) % 3, mean * np.linspace(0.5, 2, 60)
@@ -94,8 +96,7 @@ def test_the_size_maximises_scipys_likelihood_of_replicates_totals(mean, size):
         for k in best * np.array([0.999, 1, 1.001])
     )
     assert at > max(below, above)
-    found = jax.jit(BROODS.loglik_of)(means, cases)
-    assert found == pytest.approx(at, rel=1e-8)
+    assert BROODS_LOGLIK(means, cases) == pytest.approx(at, rel=1e-8)
 
 
 @pytest.mark.slow

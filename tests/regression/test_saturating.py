@@ -42,12 +42,14 @@ def test_the_start_suits_any_units_and_either_direction(ryegrass, dose, response
     assert_allclose(fit.estimates, E0_ED50_EINF_SLOPE * [response, dose, response, 1], 1e-6)
 
 
-def test_an_extrapolated_ed50_fails_its_check(ryegrass):
-    dose, noise = np.asarray(ryegrass.u), np.random.default_rng(0).normal(size=(24, 1))
-    data = ryegrass.with_outputs(100 * dose / (60 + dose) + 0.05 * noise)
-    check = jid.validate(jid.fit(HILL, data), data).checks[-1]
-    assert check.name == "ED50" and check.passed is False
-    assert "beyond the doses from 0.94 to 30" in check.verdict
+def test_an_ed50_beyond_its_own_groups_doses_fails_its_check():
+    dose, drug = np.array([0, 1, 3, 10, 30, 100, 300, 0, 1, 3, 10.0]), ["a"] * 7 + ["b"] * 4
+    y = 50 * dose / (40 + dose) + 0.1 * np.random.default_rng(0).normal(size=11)
+    data = jid.Data(y, dose, inputs="dose", groups={"drug": drug})
+    fit = jid.fit(jid.Curve("michaelis_menten", separate={"Km": "drug"}), data)
+    within, beyond = jid.validate(fit, data).checks[-2:]
+    assert (within.name, within.passed, beyond.name, beyond.passed) == ("Km.a", True, "Km.b", False)
+    assert "beyond the doses from 1 to 10" in beyond.verdict
 
 
 @pytest.mark.slow
