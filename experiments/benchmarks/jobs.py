@@ -85,7 +85,9 @@ JOBS = {
     "Kalman value 4,2, 100 a call": _value(batch=100),
     "grey-box fit": Job("grey_box", problems.grey_box, ("statsmodels",), 1e-3),
     "ARMA(2,2)": _polynomial("ARMA", ("R", "statsmodels", "statsforecast"), 1e-2),
-    "ARMAX": _polynomial("ARMAX", ("SIPPY", "SIPPY, optimiser"), 1e-2),
+    "ARMAX": _polynomial("ARMAX", ("SIPPY, optimiser",), 1e-2),
+    # Iterated least squares is another estimator, so it is held to about the errors of b and c.
+    "ARMAX, peer's default": _polynomial("ARMAX", ("SIPPY",), 3e-2),
     "Box-Jenkins": _polynomial("BJ", ("SIPPY",), 1e-2),
     "output-error state space": _polynomial("OE", ("jax-sysid", "jax-sysid, no penalty"), 1e-2),
     "ODE fit": _ode(None),
