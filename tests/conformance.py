@@ -19,7 +19,7 @@ class Case:
     method: jid.Method | None = None
     takes_gaps: bool = True
     shares_noise: bool = False  # its records have one estimated variance
-    regularised: bool = False  # a prior holds the estimates off the likelihood's maximum
+    regularised: bool = False  # a prior, or the method, holds the estimates off the maximum
 
     def sample(self, key):
         return self.model.sample(self.truth, self.design, key)

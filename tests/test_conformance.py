@@ -73,6 +73,7 @@ CASES = {
     "linear": linear,
     "ode": Case(ode, {"rate": 1.5, "gain": 0.8, "noise": 0.05}, UNEVEN),
     "state_space": Case(jid.StateSpace(1), black_box, EVEN),
+    "subspace": Case(jid.StateSpace(1), black_box, EVEN, jid.Subspace(), regularised=True),
     "continuous_state_space": Case(
         jid.StateSpace(1, continuous=True, offset=False),
         black_box | {"A": np.full((1, 1), -0.5), "interval": np.mean(np.diff(T))},
@@ -92,6 +93,24 @@ CASES = {
     ),
     "nonlinear": Case(nonlinear, {"a": 0.8, "noise": 0.2}, EVEN, jid.ExtendedKalman()),
     "counts": Case(jid.Curve("exponential"), {"scale": 80.0, "rate": 0.7}, DOSES),
+    "binomial": Case(
+        jid.Curve("hill", trials="total", fixed={"E0": 0.05, "Einf": 0.9}),
+        {"E0": 0.05, "Einf": 0.9, "ED50": 1.2, "slope": 2.0},
+        jid.Data(
+            np.zeros(ROWS), np.c_[DOSES.u, 10 + np.arange(ROWS) % 3], inputs=["dose", "total"]
+        ),
+    ),
+    "negative_binomial": Case(
+        jid.Regression(
+            lambda p, x: p["scale"] * jnp.exp(-p["rate"] * x["dose"]),
+            {"scale": 50.0, "rate": 0.4},
+            "negative_binomial",
+            size=6.0,
+        ),
+        {"scale": 80.0, "rate": 0.7},
+        DOSES,
+        shares_noise=True,
+    ),
     "least_squares": Case(line, {"a": 3.0, "b": -2.0}, DOSES, shares_noise=True),
     "manual": relaxation,
 }

@@ -65,6 +65,13 @@ own_population = jid.Population(
     {"rate": 0.3},
     effects={"rate": {"log(weight/70)": 0.0}},
 )
+ASSAY = jid.Data(
+    [0, 2, 7, 17, 24, 29],
+    np.column_stack([[0, 1, 2, 4, 8, 16], [30, 30, 28, 30, 29, 30]]),
+    inputs=["dose", "total"],
+)
+LOGIT = jid.Curve("hill", trials="total", fixed={"E0": 0, "Einf": 1})
+SCATTERED = jid.Data([150, 40, 22, 60, 19, 4], [0, 1, 2] * 2, inputs="dose")
 
 
 def trial(key):
@@ -110,6 +117,12 @@ KINDS = {
     "varx": (lambda: jid.fit(jid.VARX(1, 2, offset=True), PAIR), PAIR, None),
     "fir": (lambda: jid.fit(jid.FIR(6), SERIES), SERIES, None),
     "subspace": (lambda: jid.fit(jid.StateSpace(2), SERIES, jid.Subspace()), SERIES, None),
+    "binomial": (lambda: jid.fit(LOGIT, ASSAY), ASSAY, None),
+    "negative_binomial": (
+        lambda: jid.fit(jid.Curve("exponential", family="negative_binomial"), SCATTERED),
+        SCATTERED,
+        None,
+    ),
     "study": (
         lambda: jid.monte_carlo(
             trial, 4, checkpoint=FOLDER / str(FORMAT) / "checkpoint", truth={"rate": 1.0}
