@@ -161,7 +161,8 @@ def _covariances(
     found: Findings, suffix: str, names: tuple[str, str], u: np.ndarray, y: np.ndarray, lags: int
 ) -> dict[str, Any]:
     found.arrays[f"cross_covariance_{suffix}"] = cross = signals.cross_covariance(u, y, lags)
-    drawn = plot.covariances(*(signals.autocovariance(x, lags) for x in (u, y)), cross, names)
+    of_u, of_y = (signals.autocovariance(x, lags) for x in (u, y))
+    drawn = plot.covariances(of_u, of_y, cross, names)
     text = f"At lag 0 the covariance is {cross[lags]:.3g}. At positive lags the output follows."
     found.sections.append(Section(f"{' → '.join(names)}: covariances", text, [drawn]))
     return {"covariance": cross[lags]}

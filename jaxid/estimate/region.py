@@ -129,4 +129,4 @@ def _places(names: Sequence[str], known: Sequence[str]) -> list[int]:
 
 def _triangular(root: Float[np.ndarray, "p k"]) -> Float[np.ndarray, "p p"]:
     """The lower triangular root of root rootᵀ, without forming that."""
-    return np.linalg.qr(root.T, mode="r").T
+    return np.linalg.qr(root.T).R.T

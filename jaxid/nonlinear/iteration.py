@@ -67,6 +67,7 @@ def drifting(path: Float[Array, "limit k"], iterations: Array) -> Bool[Array, ""
 def _ended_if(small_gain: Bool[Array, ""], run: Run) -> Run:
     """Step 4: the iteration under way is the last plain one if Q(θₖ₊₁, θₖ) − Q(θₖ, θₖ) ≤ ε."""
     end = jnp.where(small_gain, jnp.minimum(run.end, run.iterations + 1), run.end)
+    assert run.small_gain is not None
     return run._replace(end=end, small_gain=small_gain | run.small_gain)
 
 

@@ -99,7 +99,7 @@ class FIR(KernelModel):
             line = (
                 f"{fit.inputs[j]} → {fit.outputs[i]}: b[{j}][i,{i}] is at lag "
                 f"{f'{s.nk[j]} + i' if s.nk[j] else 'i'}; gain "
-                f"{with_error(gain, np.asarray(gains.stderr)[i, j])}"
+                f"{with_error(gain, float(np.asarray(gains.stderr)[i, j]))}"
             )
             if isinstance(history, KernelHistory):
                 decay = np.asarray(history.prior_decay)[i, j]

@@ -98,8 +98,8 @@ class Goodness(Summarised, eqx.Module):
                 passed, verdict = bool(p >= LEVEL), verdicts[int(p < LEVEL)]
                 checks.append(Check(name, float(value), passed, verdict, int(dof), float(p)))
         words = f"One rate for all rows leaves {float(self.null_deviance):.5g}."
-        dof = None if self._family == "binomial" and self.Dt == 0 else int(self.Dt)
-        return [*checks, Check("deviance", float(self.deviance), None, words, dof)]
+        spare = None if self._family == "binomial" and self.Dt == 0 else int(self.Dt)
+        return [*checks, Check("deviance", float(self.deviance), None, words, spare)]
 
     def summary(self) -> Table:
         """The `checks` as a table."""

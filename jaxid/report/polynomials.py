@@ -69,7 +69,8 @@ def selected_responses(result: Selection, steps: int | None = None, *, ax: Any =
         raise InputError("This selection was saved without its maximal model. Select again.")
     steps = lasting(chosen) if steps is None else steps
     responses = [impulse_response(fit, steps) for fit in (result.maximal_fit, chosen)]
-    earlier = result.first_run and impulse_response(result.first_run.padded, steps)
+    first = result.first_run
+    earlier = None if first is None else impulse_response(first.padded, steps)
     figure, axes = panels(2 * len(chosen.inputs), ax, columns=2, height=2.3)
     for j, name in enumerate(chosen.inputs):
         pair = axes[2 * j : 2 * j + 2]

@@ -150,9 +150,9 @@ def _logarithmic_dose(panel: Axes, doses: np.ndarray) -> float:
         panel.set_xscale("symlog", linthresh=lowest, linscale=max(0.12 * decades, 0.15))
         ticks = np.append(0, ticks)
         # Two strokes mark the break in the axis.
-        at_axis = {"transform": panel.get_xaxis_transform(), "clip_on": False, "scaley": False}
-        stroke = {"marker": [(-0.4, -1), (0.4, 1)], "markersize": 9, "linestyle": "none"}
-        panel.plot([0.42 * lowest, 0.58 * lowest], [0, 0], color=INK, **stroke, **at_axis)
+        style: dict[str, Any] = {"marker": [(-0.4, -1), (0.4, 1)], "markersize": 9, "color": INK}
+        style |= {"transform": panel.get_xaxis_transform(), "clip_on": False, "linestyle": "none"}
+        panel.plot([0.42 * lowest, 0.58 * lowest], [0, 0], scaley=False, **style)
     panel.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
     panel.xaxis.set_minor_locator(FixedLocator(np.outer(powers, range(2, 10)).ravel().tolist()))

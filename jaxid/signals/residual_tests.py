@@ -79,7 +79,7 @@ class _Scores:
     tests: tuple[tuple[str, int], ...]
     lags: int
 
-    def of(self, errors: Array, whites: list[Any]) -> dict[str, Array]:
+    def of(self, errors: Array | np.ndarray, whites: list[Any]) -> dict[str, Array]:
         """`whites` has each test's prewhitened input, or None for a test of whiteness."""
         found = {}
         for (title, output), white in zip(self.tests, whites, strict=True):

@@ -120,8 +120,8 @@ def validate(
         tuple(tests.correlograms),
         "estimate" if estimated else "model",
         statistics=tuple(tests.statistics),
-        acf={name: own.acf for name, own in tests.by_output.items()},
-        pacf={name: own.pacf for name, own in tests.by_output.items()},
+        acf={name: np.asarray(own.acf) for name, own in tests.by_output.items()},
+        pacf={name: np.asarray(own.pacf) for name, own in tests.by_output.items()},
         durbin_watson={name: float(own.durbin_watson) for name, own in tests.by_output.items()},
         _partials=tuple(tests.partials),
     )
