@@ -74,7 +74,7 @@ class _Bracket(NamedTuple):
     high: Scalar
     point: Scalar
     step: Scalar
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 @jax.jit
@@ -91,10 +91,10 @@ def best_alpha(cases: Cases, mean: Column) -> Scalar:
         newton = state.point - slope / curvature
         useful = (curvature > 0) & (low <= newton) & (newton <= high)
         point = jnp.where(useful, newton, (low + high) / 2)
-        return _Bracket(low, high, point, jnp.abs(point - state.point), state.count + 1)
+        return _Bracket(low, high, point, jnp.abs(point - state.point), state.steps + 1)
 
     def going(state: _Bracket) -> Array:
-        return (state.step > _SETTLED.share) & (state.count < _MOST_STEPS)
+        return (state.step > _SETTLED.share) & (state.steps < _MOST_STEPS)
 
     largest = jnp.max(jnp.maximum(known[0].y, known[1]), initial=1)
     low, high = jnp.log(_NEGLIGIBLE.share / largest), jnp.log(jnp.asarray(_MOST_ALPHA, mean.dtype))

@@ -60,9 +60,9 @@ def band_weights(smoother: Smoother, bandwidth: Bandwise, low: Any, high: Any) -
     if any(end.shape for end in ends):
         raise InputError(f"low and high must each be one frequency, not {low!r} and {high!r}.")
     if not is_traced((bandwidth, ends)):
-        width = smoother.bands().width
+        width, (first, last) = smoother.bands().width, map(float, ends)
         for rate in np.unique(np.asarray(bandwidth)[..., 0] / width[0]):
-            _require_resolved(*map(float, ends), rate * smoother.highest, rate * width.max())
+            _require_resolved(first, last, rate * smoother.highest, rate * width.max())
     return _weights(smoother, bandwidth, *ends)
 
 

@@ -98,7 +98,7 @@ def _inverse_of_bands(
     """2 Re ∫ H(f) exp(2πi f k) df by the midpoint rule, as the bands at the ends are narrower."""
     centre, width, _, _ = smoother.bands()
     edges = np.concatenate([[0], (centre + width / 2)[:-1], [0.5]])
-    turns = jnp.outer(jnp.arange(lags + 1), centre)
+    turns = np.outer(np.arange(lags + 1), centre)
     return 2 * jnp.real(jnp.exp(2j * jnp.pi * turns) @ (response * np.diff(edges)))
 
 
