@@ -165,7 +165,7 @@ def refusal(outcome):
         ("data.outputs=yy", "no column 'yy'. Did you mean 'y'?"),
         ("data.inputs=y", "line 4, column 'y': the value is missing"),
         ("data.time=u", "times must increase"),
-        ("data.inputs=[]", "B has shape (2, 1), but must be (2, 0)"),
+        ("data.inputs=[]", "A name in rename cannot be 'u'"),
         ("data.path=absent.csv", "Cannot read"),
         ("model.start.k21=-1", "k21 starts at -1, outside its bounds"),
         ("model.start.k2=1", "no parameter 'k2'"),
@@ -178,6 +178,11 @@ def refusal(outcome):
 )
 def test_bad_input_gets_one_message(run, insulin, setting, message):
     assert message in refusal(run(insulin, setting))
+
+
+def test_a_model_that_needs_an_input_says_so(run, insulin):
+    output = refusal(run(insulin, "data.inputs=[]", "data.rename={}"))
+    assert "B has shape (2, 1), but must be (2, 0)" in output
 
 
 @pytest.mark.parametrize(
