@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _INTERVAL_END = re.compile(r"(lower|upper) [\d.]+%|lowest|highest")
 _LARGE_STATISTIC = 1000  # from which five significant digits are fewer than two decimals
+_MATRICES = {"covariance": "z.3g", "correlation": "z.2f"}  # known no better than the errors
 
 
 def _text(value: Any, error: Any = None) -> str:
@@ -60,6 +61,11 @@ def _statistics(columns: Sequence[str], row: Sequence[Any]) -> dict[int, str]:
     }
 
 
+def _entries(form: str, row: Sequence[Any]) -> dict[int, str]:
+    numbers = ((i, x) for i, x in enumerate(row) if isinstance(x, float) and math.isfinite(x))
+    return {i: f"{x:{form}}" for i, x in numbers}
+
+
 def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[str]]:
     """The header and the rows as text. A column "x ±" joins the column "x" before it."""
     joined = {i - 1 for i in range(1, len(columns)) if columns[i] == f"{columns[i - 1]} ±"}
@@ -68,6 +74,8 @@ def _shown(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[list[s
 
     def line(row: Sequence[Any]) -> list[str]:
         rounded = _statistics(columns, row) if "verdict" in columns else _rounded(columns, row)
+        if columns[0] in _MATRICES:
+            rounded = _entries(_MATRICES[columns[0]], row)
         for i in joined:
             rounded |= _ends(columns, row, i + 1)
         return [rounded.get(i) or _text(row[i], row[i + 1] if i in joined else None) for i in kept]

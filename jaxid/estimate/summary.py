@@ -21,7 +21,8 @@ def summarise(fit: Estimates, derived: Derived | None, entries: bool = False) ->
     own = None if entries else fit.model._summary_rows(fit)
     rows: list[Sequence[Any]] = [*(own or _parameters(fit))]
     if derived is not None:
-        rows += [[*row, "derived"] for row in derived.summary().rows]
+        listed = {tuple(row[:2]) for row in rows}  # as a curve's ED50 may be
+        rows += [[*row, "derived"] for row in derived.summary().rows if row[:2] not in listed]
 
     loglik = f"{float(fit.loglik):.4f}"
     if fit.loglik_error > 0:

@@ -1,12 +1,13 @@
 """Counts whose means have run to the edge of what is possible, where information has no limit."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxid.numerics.tolerances import epsilon
-from jaxid.optimise.coordinates import Vector
+from jaxid.numerics.tolerances import Rounding, epsilon
+from jaxid.optimise.coordinates import Bounds, Vector
 from jaxid.regression.base import RegressionBase
 from jaxid.regression.cases import Cases, Column
 
@@ -16,6 +17,19 @@ _VANISHING = 1e-7
 # In an exponential tail, a parameter moves a mean by at most its logarithm times itself, and no
 # logarithm of a float comes near this.
 _BEYOND_TAILS = 1e4
+
+# Damped steps approach a bound geometrically. With this share of the way left, they have arrived.
+_ARRIVED = Rounding(1e-12)
+
+
+def onto_bounds(
+    x: Vector, start: Vector, bounds: Bounds, loss: Callable[[Vector], Array]
+) -> Vector:
+    """The estimates, exactly on any bound that they have reached, if the fit is as good there."""
+    nearer = jnp.where(x - bounds.lower < bounds.upper - x, *bounds)
+    moved = jnp.where(jnp.abs(x - nearer) < _ARRIVED.share * jnp.abs(start - nearer), nearer, x)
+    before, after = loss(x), loss(moved)
+    return jnp.where(jnp.abs(after - before) <= _ARRIVED.share * jnp.abs(before), moved, x)
 
 
 class Edges(NamedTuple):

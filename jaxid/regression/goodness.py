@@ -117,7 +117,7 @@ def goodness_of_fit(fit: Fit, data: DataLike) -> Goodness:
     On data that were not fitted, the parameters cost no degrees of freedom.
     """
     model, records = checked(fit, data, "goodness_of_fit")
-    figures, *residuals = _goodness(model, fit.estimates, fit.checksum, records)
+    figures, *residuals = _goodness(model, fit.estimates, fit.on_bound, fit.checksum, records)
     by_row = (records.unstack(stacks, data) for stacks in residuals)
     return Goodness(*figures, *by_row, _family=model.family)  # type: ignore[call-arg]
 
@@ -142,13 +142,17 @@ def as_fitted(model: RegressionBase, free: Array, records: Records) -> tuple[Cas
 
 
 @program()
-def _goodness(model: RegressionBase, free: Array, checksum: Array, records: Records) -> tuple:
+def _goodness(
+    model: RegressionBase, free: Array, on_bound: Array, checksum: Array, records: Records
+) -> tuple:
     cases, means = as_fitted(model, free, records)
     criterion = model.criterion(cases)
     loss, _, weights = criterion(means)
-    lost = len(free) * jnp.isclose(checksum, records.checksum, checksum_slack(), 0)
+    fitted = jnp.isclose(checksum, records.checksum, checksum_slack(), 0)
     conditions = model._conditions(cases)
-    parts = partition(cases, conditions, means, weights, lost)
+    parts = partition(
+        cases, conditions, means, weights, fitted * len(free), fitted * jnp.sum(on_bound)
+    )
     if model.family == "binomial":
         parts = of_trials(parts, cases, conditions)
     possible = jnp.isfinite(loss)

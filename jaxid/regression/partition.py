@@ -70,15 +70,24 @@ class Partition(NamedTuple):
 
 
 def partition(
-    cases: Cases, conditions: Conditions, mean: Column, weights: Column, k: Array | int
+    cases: Cases,
+    conditions: Conditions,
+    mean: Column,
+    weights: Column,
+    k: Array | int,
+    bound: Array,
 ) -> Partition:
-    """(2.5.4), with the inverse variances `weights`, after `k` parameters were estimated."""
+    """(2.5.4), with the inverse variances `weights`, after `k` parameters were estimated.
+
+    Of those, `bound` ended on a bound. One that so holds a mean at 0 has taken that condition's
+    degree of freedom, and does not cost another.
+    """
     z = conditions.mean(cases.y, weights)
     within, about = jnp.sum(weights * (cases.y - z) ** 2), jnp.sum(weights * (z - mean) ** 2)
     # A count whose mean is 0 whatever the parameters cannot scatter, so it is no degree of freedom.
     random = cases.observed & (weights != 0)
     groups = jnp.sum(jax.ops.segment_sum(1 * random, conditions.place, len(random)) > 0)
-    Dw, Dr = jnp.sum(random) - groups, groups - k
+    Dw, Dr = jnp.sum(random) - groups, groups - k + jnp.minimum(bound, conditions.number - groups)
     return Partition(within, about, Dw, Dr)
 
 

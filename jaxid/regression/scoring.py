@@ -30,7 +30,7 @@ from jaxid.optimise.scattering import normal_table, scattered
 from jaxid.regression import criteria, derivatives, negative_binomial
 from jaxid.regression.base import RegressionBase, require_regression
 from jaxid.regression.cases import Cases, Column, Conditions
-from jaxid.regression.edges import edges
+from jaxid.regression.edges import edges, onto_bounds
 from jaxid.regression.partition import LEVEL, Partition, of_trials, partition
 from jaxid.regression.search import local_minimum
 from jaxid.regression.solver import LevenbergMarquardt, Problem
@@ -209,12 +209,15 @@ class Scoring(Method):
         dof = records.n_obs - k if unknown else None
         problem = Problem(Partial(mean), Partial(criterion), start, bounds, dof)
         tally = self._search(model, records, problem)
-        solution, x = tally.best, tally.best.x
+        solution = tally.best
+        x = onto_bounds(solution.x, start, bounds, lambda x: jnp.sum(criterion(mean(x)).loss))
         means, slopes = derivatives.linearise(mean, x)
         cases = model._settled(cases, means)
         criterion = self._criterion(model, cases, conditions)
         weights = criterion(means).weight
-        parts = partition(cases, conditions, means, weights, k)
+        converged = solution.status == Status.CONVERGED
+        on_bound = converged & ((x == bounds.lower) | (x == bounds.upper))
+        parts = partition(cases, conditions, means, weights, k, jnp.sum(on_bound))
         distinct = parts.Dr + k
         if model.family == "binomial":
             parts = of_trials(parts, cases, conditions)
@@ -223,8 +226,6 @@ class Scoring(Method):
 
         size = magnitudes(start, x)
         vanishing, pinned, telling = edges(model, cases, means, weights, slopes, size)
-        converged = solution.status == Status.CONVERGED
-        on_bound = converged & ((x == bounds.lower) | (x == bounds.upper))
         if unknown:  # in units of the data, which an exact fit's variance is not
             size /= jnp.sqrt(jnp.sum(weights * cases.y**2) / records.n_obs)
         information = derivatives.information(slopes, telling)

@@ -54,6 +54,16 @@ def test_finneys_assay(finney, tmp_path):
     assert_allclose([found.mean[:5, 0], found.var[:5, 0]], [n * p, n * p * (1 - p)], 1e-7)
 
 
+def test_a_baseline_that_runs_to_0_ends_there_and_costs_one_degree_of_freedom(finney):
+    curve = jid.Curve("hill", trials="total", fixed={"Einf": 1})
+    fit, peer = jid.fit(curve, finney), logit_peer(finney)
+    assert fit.ok and fit.params["E0"] == 0 and "E0 ended on its lower bound" in fit.message
+    goodness = jid.goodness_of_fit(fit, finney)
+    assert_allclose([goodness.Qt, goodness.Dt], [peer.pearson_chi2, peer.df_resid], 1e-6)
+    names = [row[0] for row in fit.summary(curve.derived).rows]
+    assert names.count("ED50") == 1 and "ED90" in names
+
+
 def test_proportions_that_scatter_too_much_or_jump_from_none_to_all(finney):
     scattered = finney.with_outputs(np.array([30.0, 48, 10, 30, 2, 0]))
     root = (logit_peer(scattered).pearson_chi2 / 3) ** 0.5

@@ -90,3 +90,9 @@ def test_only_the_display_is_rounded():
     frame = table.to_frame()
     np.testing.assert_array_equal(frame["estimate"], fit.estimates)
     np.testing.assert_array_equal(frame["stderr"], fit.errors)
+
+
+def test_a_matrix_of_the_errors_shows_few_digits():
+    rows = [["a", 1.0, -0.084246], ["b", -0.084246, np.nan]]
+    assert Table(["correlation", "a", "b"], rows).shown[1] == ["a", "1.00", "-0.08"]
+    assert Table(["covariance", "a", "b"], rows).shown[2] == ["b", "-0.0842", "-"]
