@@ -124,12 +124,13 @@ CASES["half_life"] = replace(
     model=manual.HalfLife(manual.Relaxation(), half_life),
     truth={"half_life": 1.4, "level": 20.0, "variance": 4.0},
 )
-QUICK = ("arx", "manual")
+LONG = {"process", "transfer_function", "ode", "state_space", "continuous_state_space", "subspace"}
+LONG |= {"arima", "seasonal_arima", "wrapped_box_jenkins", "wrapped_linear"}
 
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+    [pytest.param(name, marks=pytest.mark.long) if name in LONG else name for name in CASES],
 )
 @pytest.mark.slow
 def test_conformance(name, tmp_path):

@@ -26,6 +26,7 @@ def test_the_heart_rate_model(run, root, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_table_one_and_figure_five(run, root):
     result = run(
         root / "configs" / "apr_study.toml", f"study.sweep.study.arguments.snr={list(TABLE_I)}"

@@ -10,6 +10,7 @@ from jaxid.cli.trial import build_trial
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_shipped_intervals_cover(run, root, tmp_path):
     code, _, result = run(root / "configs" / "oscillator_study.toml")
     (point,) = result["points"]
@@ -22,6 +23,7 @@ def test_the_shipped_intervals_cover(run, root, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_fractional_delay_is_recovered(run, root):
     (point,) = run(root / "configs" / "delay_study.toml").result["points"]
     delay = point["summary"]["delay"]
@@ -31,6 +33,7 @@ def test_a_fractional_delay_is_recovered(run, root):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_longer_horizon_improves_the_static_gain_of_too_simple_a_model(run, root):
     settings = "study.trials=40", "study.sweep.method.horizon=[1, [5, 20]]"
     points = run(root / "configs" / "horizon_study.toml", *settings).result["points"]

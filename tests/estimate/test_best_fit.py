@@ -43,16 +43,19 @@ def assert_few_misses(cases):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_output_error_reaches_the_maximum_that_the_truth_leads_to():
     assert_few_misses([random_systems.polynomial("OE", seed, seed > 23) for seed in range(48)])
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_state_space_reaches_it_with_slow_poles():
     assert_few_misses([random_systems.state_space(seed, False) for seed in range(2, 26, 3)])
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_grey_box_reaches_it_from_100_times_off():
     assert_few_misses([random_systems.grey_box(seed, False) for seed in range(40)])
 

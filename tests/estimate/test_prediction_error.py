@@ -81,6 +81,7 @@ U = np.asarray(jid.inputs.prbs(ROWS, hold=10))
     ids=["range", "simulation", "own loss"],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_although_the_errors_are_correlated(method):
     def trial(key):
         return jid.fit(MODEL, MODEL.sample(TRUTH, jid.Data(np.zeros(ROWS), U), key), method)

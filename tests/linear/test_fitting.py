@@ -62,6 +62,7 @@ def test_the_unit_of_time_does_not_matter(data, fit, unit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_batch_equals_single_fits_and_one_failure_stays_alone():
     model, keys = circuit_model(), jax.random.split(jax.random.key(1), 100)
     batch = jax.vmap(draw)(keys)

@@ -117,6 +117,7 @@ def test_a_transfer_function_is_scipys_least_squares_in_any_units():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_inputs_on_uneven_times_with_gaps_in_two_records():
     t = np.cumsum(np.random.default_rng(2).uniform(0.5, 1.5, ROWS))
     y = 300 + response([2], [12, 1], 8.3, VALVE, t) + response([-1], [4, 1], 2.6, FEED, t)

@@ -143,6 +143,7 @@ def large():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_large_model_has_the_filters_likelihood_and_errors(large):
     truth, data = large
     fit = jid.fit(jid.StateSpace(12), data)
@@ -168,6 +169,7 @@ def test_a_large_model_has_the_filters_likelihood_and_errors(large):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_steel_frame_at_order_twenty(reference):
     u, y, half = black_box.load(reference, "flexible_structure")
     fit = jid.fit(jid.StateSpace(20), jid.Data(y[:half], u[:half]), jid.Subspace())

@@ -162,6 +162,7 @@ class TestAsDevice:
         assert "getrf" in text  # the parallel filter's solve
 
 
+@pytest.mark.long
 def test_whole_fits_are_the_same_on_a_device():
     """These also sample, smooth, start from subspaces, and take the information."""
     model, p, data = case("sigma")

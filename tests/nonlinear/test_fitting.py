@@ -67,6 +67,7 @@ def test_the_default_fit_of_a_linear_model_is_exact_and_compiles_once(best, comp
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_particles_alone_find_the_maximum_and_its_errors(best, capsys):
     fit = jid.fit(
         disguised.starting_at(START), RECORDS, jid.ParticleEM(iterations=10, progress=True), KEY
@@ -162,6 +163,7 @@ def test_exact_em_is_not_changed_by_padding():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxid.FitWarning")
+@pytest.mark.long
 def test_a_network_learns_the_drift():
     def model(drift, params):
         return jid.NonlinearModel(

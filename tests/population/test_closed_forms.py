@@ -224,6 +224,7 @@ def test_a_subject_without_a_smooth_mode_is_named():
 
 
 @slow
+@pytest.mark.long
 def test_a_bootstrap_draws_subjects_and_runs_under_vmap():
     """Balanced subjects, for which the typical value is the mean of their means."""
     level = jid.Regression(lambda p, x: p["a"] + 0 * x["x"], {"a": 0.0}, "gaussian")

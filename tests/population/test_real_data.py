@@ -23,6 +23,7 @@ def test_theophylline(reference):
     assert_allclose(fit.estimates, [0.7082, 0.1675, 0.6591, -3.2267, 0.4808, -2.4591], atol=2e-4)
 
 
+@pytest.mark.long
 def test_phenobarbital(reference):
     records = jid.read(reference / "phenobarbital.csv", layout="nonmem")
     infant = jid.LinearModel(
@@ -48,6 +49,7 @@ def test_phenobarbital(reference):
     assert finer.loglik(fit.params, records) == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.long
 def test_warfarin_and_its_differential_equations(reference):
     records = jid.read(reference / "warfarin.csv", "cp", layout="nonmem")
     start, spread = (

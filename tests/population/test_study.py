@@ -8,6 +8,7 @@ TRIALS = 400
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_typical_values_are_unbiased_and_their_intervals_cover():
     typical = [row for row in mixed_effects.study(TRIALS).rows if row[0].startswith("typical")]
     assert len(typical) == 3

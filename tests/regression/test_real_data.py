@@ -85,6 +85,7 @@ def nist_problem(path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxid.FitWarning")
+@pytest.mark.long
 def test_the_nist_problems(reference):
     paths, missed = sorted((reference / "nist").glob("*.dat")), []
     for path in paths:

@@ -8,6 +8,7 @@ from experiments.benchmarks.mid_run import FAMILIES, SYSTEMS, study
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_mid_run_as_they_do_from_rest(family, system):
     # The default search takes long for 400 black boxes.
     method = jid.MaximumLikelihood(starts=1) if family == "StateSpace" else None
