@@ -30,6 +30,7 @@ def test_table_1_by_the_papers_algorithm(root, run):
     assert 1e-6 < summary["q"]["mean"] < 1e-3
 
 
+@pytest.mark.long
 def test_the_defaults_beat_half_the_papers_spread(root, run):
     settings = "study.trials=8", 'study.sweep={"study.arguments.paper" = [false]}'
     code, output, result = run(root / "configs" / "particle_em_table.toml", *settings)
@@ -39,6 +40,7 @@ def test_the_defaults_beat_half_the_papers_spread(root, run):
     assert b["used"] >= 7 and b["rmse"] < 0.24 * np.sqrt(stats.chi2.isf(1e-4, 8) / 8) < 0.5
 
 
+@pytest.mark.long
 def test_the_defaults_do_not_depend_on_the_starting_noise(root, run):
     """From the q of Fig. 3, plain EM often ends in a local maximum."""
     settings = "study.trials=8", 'study.sweep={"study.arguments.q" = [0.001]}'

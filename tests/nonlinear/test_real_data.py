@@ -21,6 +21,7 @@ def exact_volatility_loglik(y, beta, phi, sigma):
     return total
 
 
+@pytest.mark.long
 def test_stochastic_volatility(reference):
     data, _ = jid.prepare(jid.read(reference / "gbp_usd.csv", "pdx"), remove="mean")
     fit = jid.fit(volatility.model, data, key=jax.random.key(0))
