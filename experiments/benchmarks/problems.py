@@ -71,6 +71,9 @@ def nonlinear(particles):
     return {"y": np.array(y), "particles": particles}
 
 
+FILTER_RUNS = 4  # whose mean is compared, since one log-likelihood scatters by about 0.4
+
+
 def nonlinear_fit():
     start = {"a": 0.4, "b": 20.0, "c": 6.4, "d": 0.06, "q": 4.0, "r": 0.3}
     return nonlinear(100) | {"iterations": 40, "start": start}

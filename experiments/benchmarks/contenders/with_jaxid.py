@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import grey_box_matrices, lotka_volterra, over_the_truth
+from problems import FILTER_RUNS, grey_box_matrices, lotka_volterra, over_the_truth
 from worker import Entry
 
 import jaxid as jid
@@ -119,8 +119,12 @@ def particle_em(y, particles, iterations, start):
 
 def particle_filter(y, particles):
     model, data = _nonlinear(y, {"q": 1.0})
-    run = waiting(jid.particle_filter, model, model.params, data, KEY, particles)
-    return Entry(run, lambda x: x.loglik, settling=LONG_LOOP)
+    keys = list(jax.random.split(KEY, FILTER_RUNS))
+
+    def filters():
+        return [jid.particle_filter(model, model.params, data, k, particles).loglik for k in keys]
+
+    return Entry(waiting(filters), np.mean, FILTER_RUNS, settling=LONG_LOOP)
 
 
 def bootstrap(y, dose, exposure, fits):

@@ -1,6 +1,6 @@
 import numpy as np
 from particles import SMC, distributions, state_space_models
-from problems import over_the_truth
+from problems import FILTER_RUNS, over_the_truth
 from worker import Entry
 
 
@@ -53,4 +53,8 @@ def particle_em(y, particles, iterations, start):
 def particle_filter(y, particles):
     np.random.seed(0)
     truth = {"a": 0.5, "b": 25, "c": 8, "d": 0.05, "q": 1, "r": 0.1}
-    return Entry(lambda: _filter(truth, y, particles).logLt)
+    return Entry(
+        lambda: [_filter(truth, y, particles).logLt for _ in range(FILTER_RUNS)],
+        np.mean,
+        FILTER_RUNS,
+    )
