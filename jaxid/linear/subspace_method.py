@@ -28,7 +28,8 @@ class SubspaceHistory(History):
     def remark(self) -> str:
         return (
             "This is a subspace estimate, and no maximum of the likelihood. Its errors are rough: "
-            "they are the maximum's, widened by the estimated way to it."
+            "they are the maximum's, widened by the estimated way to it. If the inputs react to "
+            "the outputs, as under a controller, it is biased: use jid.MaximumLikelihood then."
         )
 
 
