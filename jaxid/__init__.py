@@ -4,9 +4,9 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-from jaxid.base.garbage import without_collection as _without_collection
+from jaxid.base.garbage import importing as _importing
 
-with _without_collection():
+with _importing():
     import jax
 
     # These likelihoods go wrong in single precision.

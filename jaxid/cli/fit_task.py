@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxid.base.errors import InputError
 from jaxid.base.table import Table
@@ -24,6 +25,7 @@ from jaxid.estimate.comparison import compare
 from jaxid.estimate.fitting import fit
 from jaxid.estimate.result import Fit
 from jaxid.linear.black_box import StateSpace
+from jaxid.numerics.random_numbers import threefry
 from jaxid.population.model import Population
 from jaxid.regression.curves import Curve
 from jaxid.report import comparison, fit_report, regression
@@ -47,7 +49,8 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
         Path(source).name: within_population(build_rival(source, config.model), config.population)
         for source in config.report.rivals
     }
-    method, key = build_method(config.method, model), jax.random.key(config.seed)
+    method = build_method(config.method, model)
+    key = threefry(np.array([0, config.seed], np.uint32))  # jax.random.key, without compiling
     if config.report.profile and (not method.maximises_likelihood or model.redundancy):
         raise InputError("report.profile needs maximum likelihood and meaningful parameters.")
 

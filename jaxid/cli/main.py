@@ -11,26 +11,29 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
-import jax
-import matplotlib
-import typer
+from jaxid.base.garbage import importing
 
-from jaxid.base.errors import FitWarning, InputError
-from jaxid.base.table import Table
-from jaxid.cli import terminal
-from jaxid.cli.analyse_task import run_analysis
-from jaxid.cli.config import data_settings, load_config
-from jaxid.cli.fit_task import run_fit
-from jaxid.cli.inspection import inspect_file
-from jaxid.cli.outcome import choose_folder, run_name, store
-from jaxid.cli.prediction import predict_file
-from jaxid.cli.select_task import run_selection
-from jaxid.cli.source import blaming
-from jaxid.cli.study_task import run_study
-from jaxid.datasets.starting import STARTERS, write_starter
-from jaxid.execution import cache
-from jaxid.io.writing import write_file
-from jaxid.signals.validation import STARTS
+with importing():
+    import jax
+    import matplotlib
+    import typer
+
+    from jaxid.base.errors import FitWarning, InputError
+    from jaxid.base.table import Table
+    from jaxid.cli import terminal
+    from jaxid.cli.analyse_task import run_analysis
+    from jaxid.cli.config import data_settings, load_config
+    from jaxid.cli.fit_task import run_fit
+    from jaxid.cli.inspection import inspect_file
+    from jaxid.cli.outcome import choose_folder, run_name, store
+    from jaxid.cli.prediction import predict_file
+    from jaxid.cli.select_task import run_selection
+    from jaxid.cli.source import blaming
+    from jaxid.cli.study_task import run_study
+    from jaxid.datasets.starting import STARTERS, write_starter
+    from jaxid.execution import cache
+    from jaxid.io.writing import write_file
+    from jaxid.signals.validation import STARTS
 
 BAD_INPUT, NOT_OK = 2, 3
 _TASKS = {"fit": run_fit, "select": run_selection, "analyse": run_analysis}

@@ -18,6 +18,8 @@ from jaxid.execution.description import digest
 from jaxid.execution.fingerprint import Fingerprint
 from jaxid.execution.operations import Listing
 from jaxid.execution.packing import Packing
+from jaxid.execution.tapes import store
+from jaxid.execution.tapes.tape import Tape
 from jaxid.numerics.unstable import optional, register_backend_cache
 
 # Without these, nothing is kept on disk.
@@ -55,7 +57,7 @@ def settings() -> tuple[Any, ...]:
 
 
 class Engine:
-    """A function to compile when it is first needed. A pickled one has only its key."""
+    """A function to assemble or compile when it is first needed. A pickled one has only its key."""
 
     def __init__(self, listing: Listing, for_host: bool = True) -> None:
         fingerprint = Fingerprint()
@@ -73,6 +75,10 @@ class Engine:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"listing": None}
+
+    def tape(self) -> Tape | None:
+        """None if it is one for XLA. Raises `UnknownError` for want of its listing."""
+        return store.tape_for(self.key, self.listing) if self.lasting else None
 
     def executable(self) -> Any | None:
         """None if it is neither kept nor can be compiled, for want of its listing."""
@@ -126,9 +132,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def prepare(engines: Iterable[Engine]) -> None:
-    """Begin to compile these side by side."""
+    """Begin to compile side by side those that have no tape."""
     for engine in engines:
-        if engine.key not in _loaded:
+        if engine.tape() is None and engine.key not in _loaded:
             engine._begin()
             progress.still_working("compiling")
 
@@ -173,6 +179,7 @@ def _forget() -> None:
     for kept in (_loaded, _sizes, _compiling):
         kept.clear()
     _compiled.cache_clear()
+    store.forget()
 
 
 def _lowered(listing: Listing, packings: tuple[Packing, ...] | None) -> Any:

@@ -126,6 +126,17 @@ def traced(function: Any, like: Sequence[Any]) -> Any:
     return jax.make_jaxpr(lambda *arrays: function(*arrays))(*shapes)
 
 
+def scan_counts(scan: Operation) -> tuple[int, int]:
+    """How many of its inputs are constant, and how many after those are carried."""
+    body = opened(scan.params["jaxpr"])
+
+    def unstacked(values: tuple[Value, ...], variables: list[Any]) -> int:
+        return sum(len(x.shape) == v.aval.ndim for x, v in zip(values, variables, strict=True))
+
+    carried = unstacked(scan.outputs, body.outvars)
+    return unstacked(scan.inputs, body.invars) - carried, carried
+
+
 def nested(equation: Any) -> Iterator[Any]:
     """The equation and all within it, except within a marked call."""
     yield equation

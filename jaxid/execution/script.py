@@ -13,10 +13,17 @@ import numpy as np
 from jaxid.base import progress
 from jaxid.execution.engines import Engine
 from jaxid.execution.source import written_out
+from jaxid.execution.tapes.store import UnknownError
+from jaxid.execution.tapes.tape import Tape
 
-# Turns of a loop that take about a third as long as compiling it. They are counted afresh in each
-# run, so that what ran before has no effect on the rounding.
+# A loop is compiled after so many turns, or after one for each of its operations if that is more.
+# All is counted afresh in each run, so that what ran before has no effect on the rounding.
 _BUSY = 400
+
+# A tape with light work is as quick as a call of XLA. Once its calls in a run have done so much
+# work beyond that, which takes about a tenth of a second, the engine is compiled.
+_LIGHT, _TOO_SLOW = 150_000, 100_000_000
+_WORK_OF_A_STEP = 700  # of a tape, which takes as long as a step in NumPy
 
 _WORTH_WRITING_OUT = 20  # calls of a script
 
@@ -28,6 +35,7 @@ class Run(abc.ABC):
 
     def __init__(self) -> None:
         self.steps = 0  # within loops, and for calls of engines
+        self.lost: Counter[Engine] = Counter()  # the work of each tape, beyond what is light
         self.turns: Counter[Engine] = Counter()  # of each loop that could be compiled
 
     @abc.abstractmethod
@@ -111,7 +119,7 @@ class While:
         while (going := self.going(*arguments[self.going_constants], *state)[0]).any():
             if self.engine is not None:
                 run.turns[self.engine] += 1
-                if run.turns[self.engine] > _BUSY:
+                if run.turns[self.engine] > max(_BUSY, self.engine.size):
                     return EngineCall(self.engine)(*arguments[:end], *state)
             following = self.step(*arguments[self.step_constants], *state)
             if going.ndim:  # a batch, whose finished members stay as they are
@@ -158,12 +166,26 @@ class EngineCall:
     engine: Engine
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        executable = self.engine.executable()
-        if executable is None:
-            executable = _run.get().with_listing(self.engine).executable()
+        run = _run.get()
+        tape = self._tape(run) if run.lost[self.engine] < _TOO_SLOW else None
+        if tape is None:
+            return self._compiled(run, arguments)
+        results, work = tape(arguments)
+        run.lost[self.engine] += max(work - _LIGHT, 0)
+        run.steps += len(arguments) + work // _WORK_OF_A_STEP
+        return results
+
+    def _tape(self, run: Run) -> Tape | None:
+        try:
+            return self.engine.tape()
+        except UnknownError:
+            return run.with_listing(self.engine).tape()
+
+    def _compiled(self, run: Run, arguments: Sequence[Any]) -> list[Any]:
+        executable = self.engine.executable() or run.with_listing(self.engine).executable()
         assert executable is not None and self.engine.packings is not None
         given, found = self.engine.packings
-        _run.get().steps += _STEPS_OF_A_CALL
+        run.steps += _STEPS_OF_A_CALL
         return found.unpack(list(map(on_host, executable(*given.pack(np, arguments)))))
 
 

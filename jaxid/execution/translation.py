@@ -17,7 +17,7 @@ from jaxid.execution.operations import (
     listing_of,
     mark_of,
     nested,
-    opened,
+    scan_counts,
     traced,
 )
 from jaxid.execution.placing import (
@@ -101,16 +101,11 @@ class Translation:
 
     def _scan(self, operation: Operation, certain: bool) -> script.Scan:
         params = operation.params
-        body, turns = opened(params["jaxpr"]), range(params["length"])
-
-        def unstacked(values: tuple[Value, ...], variables: list[Any]) -> int:
-            return sum(len(x.shape) == v.aval.ndim for x, v in zip(values, variables, strict=True))
-
-        carried = unstacked(operation.outputs, body.outvars)
+        (constants, carried), turns = scan_counts(operation), range(params["length"])
         return script.Scan(
             self._script(simplified(listing_of(params["jaxpr"])), certain and bool(turns), True),
             turns[::-1] if params["reverse"] else turns,
-            unstacked(operation.inputs, body.invars) - carried,
+            constants,
             carried,
             [(value.shape, value.dtype) for value in operation.outputs[carried:]],
         )

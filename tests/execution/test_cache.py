@@ -24,7 +24,7 @@ def fixed_point():
 
 
 @pytest.fixture
-def compiles(empty_cache, compilations):
+def compiles(empty_cache, without_tapes, compilations):
     """How many programs a new process compiles for `fixed_point`."""
 
     def count():

@@ -35,13 +35,22 @@ def test_an_edit_compiles_nothing_and_neither_does_what_follows_it(compilations)
     assert again == first and float(edited) == pytest.approx(float(first) / 4, rel=1e-6)
 
 
+def test_a_small_model_is_fitted_and_checked_without_compiling(empty_cache, compilations):
+    with compilations() as compiled:
+        fit = jid.fit(lag(), DATA)
+        jid.validate(fit, DATA)
+        jid.profile(fit, DATA)
+        jid.step_response(fit)
+    assert fit.ok and not compiled
+
+
 def test_an_edit_traces_only_the_edited_function(monkeypatch):
     jid.fit(lag(), DATA)
     monkeypatch.setattr(fitting, "reviewed", None)
     assert jid.fit(lag(2.0), DATA).ok
 
 
-def test_another_number_of_parameters_shares_the_engines(compilations):
+def test_another_number_of_parameters_shares_the_engines(without_tapes, compilations):
     jid.fit(lag(), DATA)
     with compilations() as compiled:
         assert jid.fit(lag(floor=jid.Param(0.01, fixed=True)), DATA).ok
@@ -49,7 +58,7 @@ def test_another_number_of_parameters_shares_the_engines(compilations):
     assert held.ok and len(held.names) == 2 and not compiled
 
 
-def test_neighbouring_orders_share_their_engines(compilations):
+def test_neighbouring_orders_share_their_engines(without_tapes, compilations):
     method = jid.MaximumLikelihood(starts=1)
     jid.fit(jid.OE(1, 1, initial="zero"), DATA, method)
     with compilations() as compiled:
@@ -191,7 +200,7 @@ def test_threads_fit_their_own_functions():
     np.testing.assert_allclose(gains * [1, 2, 4], gains[0], 1e-6)
 
 
-def test_independent_engines_compile_side_by_side(empty_cache, monkeypatch):
+def test_independent_engines_compile_side_by_side(empty_cache, without_tapes, monkeypatch):
     both, compile_ = threading.Barrier(2, timeout=60), jax.stages.Lowered.compile
 
     def together(lowered, options):

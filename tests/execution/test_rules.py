@@ -128,7 +128,7 @@ def test_what_numpy_lacks_and_what_is_large_are_compiled():
     agree(at_once(function, X, jax.random.key(3)), jax.jit(function)(X, jax.random.key(3)))
 
 
-def test_a_busy_loop_ends_in_its_engine_with_the_same_answer(compilations):
+def test_a_busy_loop_ends_in_its_engine_with_the_same_answer(without_tapes, compilations):
     def function(x, turns):
         return lax.fori_loop(0, turns, lambda i, c: c + jnp.cos(x * i), 0 * x)
 
