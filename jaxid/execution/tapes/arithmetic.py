@@ -20,6 +20,7 @@ def computed(tape: Recorder, operation: Operation, given: list[Cells]) -> Cells 
     """None if the machine has no instructions for it."""
     name, kind = operation.name, _kind(operation)
     name = "add" if name == "add_any" else name
+    result: Cells | None
     if kind + name in CODES and len({_kind(operation, i) for i in range(len(given))}) == 1:
         result = tape.apply(kind + name, *given)
     elif name.removeprefix("reduce_") in _COMBINATIONS:

@@ -146,7 +146,7 @@ class Recorder:
 
 def _is_in_a_row(cells: Cells) -> bool:
     first = cells.item(0) if cells.size else 0
-    return cells.tobytes() == np.arange(first, first + cells.size, 1, np.int32).tobytes()
+    return cells.tobytes() == np.arange(first, first + cells.size, dtype=np.int32).tobytes()
 
 
 def _ports(arrays: Sequence[Cells], like: Sequence[Value]) -> list[Port]:

@@ -26,7 +26,7 @@ def _window(
 ) -> tuple[Cells, Cells]:
     """The window at the origin, and its shift."""
     held = {axis: (start, x.shape[axis] - sizes[axis]) for axis, start in enumerate(starts)}
-    return x[(*map(slice, sizes), ...)], _shift(tape, x, held)
+    return np.asarray(x[tuple(map(slice, sizes))]), _shift(tape, x, held)
 
 
 def read(tape: Recorder, x: Cells, starts: Sequence[Cells], sizes: Sequence[int]) -> Cells:
