@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxid.base.arrays import on_device
 from jaxid.base.errors import InputError
 from jaxid.base.table import Table
 from jaxid.cli.building import (
@@ -50,7 +51,7 @@ def run_fit(config: Config, announce: Callable[[str], None]) -> Outcome:
         for source in config.report.rivals
     }
     method = build_method(config.method, model)
-    key = threefry(np.array([0, config.seed], np.uint32))  # jax.random.key, without compiling
+    key = threefry(on_device(np.array([0, config.seed], np.uint32)))  # jax.random.key compiles
     if config.report.profile and (not method.maximises_likelihood or model.redundancy):
         raise InputError("report.profile needs maximum likelihood and meaningful parameters.")
 

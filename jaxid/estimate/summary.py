@@ -25,7 +25,7 @@ def summarise(fit: Estimates, derived: Derived | None, entries: bool = False) ->
         rows += [[*row, "derived"] for row in derived.summary().rows if row[:2] not in listed]
 
     loglik = f"{float(fit.loglik):.4f}"
-    if fit.loglik_error > 0:
+    if float(fit.loglik_error) > 0:
         loglik = f"{with_error(float(fit.loglik), float(fit.loglik_error))} (Monte Carlo)"
     figures = (
         f"log-likelihood {loglik}, AIC {float(fit.aic):.2f}, "

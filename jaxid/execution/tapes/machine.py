@@ -213,7 +213,7 @@ def machine() -> Callable[[int, int, int, int], int] | None:
         from llvmlite import binding as llvm
 
         llvm.check_jit_execution()
-    except OSError:
+    except (ImportError, OSError):
         return None
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
