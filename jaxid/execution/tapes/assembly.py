@@ -37,9 +37,9 @@ def assembled(listing: Listing) -> Tape | None:
         _require_suited([*listing.inputs, *listing.outputs])
         given = [tape.fresh(value.shape) for value in listing.inputs]
         found = tape.function(listing, given, [True] * len(given))
+        return tape.tape(given, found, (listing.inputs, listing.outputs))
     except UnsuitedError:
         return None
-    return tape.tape(given, found, (listing.inputs, listing.outputs))
 
 
 def _require_suited(values: Sequence[Value]) -> None:
@@ -67,7 +67,10 @@ class _Assembler(Recorder):
 
         def read(values: Sequence[Value]) -> list[Cells]:
             _require_suited([value for value in values if value not in cells])
-            return [cells[v] if v in cells else self.constant(v.known) for v in values]
+            return [
+                cells[v] if v in cells else self.constant(np.asarray(v.known, v.dtype))
+                for v in values
+            ]
 
         for number, operation in enumerate(listing.operations):
             inputs = operation.inputs
@@ -168,13 +171,10 @@ class _Assembler(Recorder):
         stacks = [self.fresh(value.shape) for value in loop.outputs[carried:]]
         if not turns:
             return state + stacks
-        row, zero = (
-            self.apply("copy", self.constant(turns - 1 if backwards else 0)),
-            self.constant(0),
-        )
+        row = self.apply("copy", self.constant(turns - 1 if backwards else 0))
 
         def place(table: Cells) -> list[Cells]:
-            return [row, *[zero] * (table.ndim - 1)]
+            return [row, *[self.constant(0)] * (table.ndim - 1)]
 
         with self._loop(turns) as top:
             rows = [windows.read(self, x, place(x), (1, *x.shape[1:]))[0, ...] for x in tables]
