@@ -22,7 +22,8 @@ from jaxid.model.distributions import LogNormal, Value, as_normal, draw, noise_s
 from jaxid.model.dosing import require_row_first, require_states
 from jaxid.model.interface import Model
 from jaxid.model.params import ParameterSpace
-from jaxid.nonlinear import kalman
+from jaxid.nonlinear import draws, kalman
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.filtering import Filter
 from jaxid.nonlinear.prediction import by_kalman
 from jaxid.nonlinear.proposal import Proposal
@@ -40,6 +41,9 @@ from jaxid.optimise.coordinates import Vector
 # Twice the steps of `rk4` may move the predictions by so many standard deviations in all. That is
 # also the most by which they can move an estimate, in its standard errors.
 _MOST_SHIFT = 1.0
+
+# Storing so many particles in vain, in each of a fit's filters, is quicker than compiling another.
+_MOST_UNUSED = 2**18
 
 
 class NonlinearBase(Model):
@@ -125,14 +129,14 @@ class NonlinearBase(Model):
         function: Callable[[System, Row, Any], PyTree],
         params: PyTree,
         records: Records,
-        key: PRNGKeyArray | None = None,
+        key: Key | None = None,
     ) -> list[PyTree]:
         """`function(system, rows, a key of the record's own)`, arranged as by `Records.map`."""
 
         def of_record(record: Record) -> PyTree:
             rows = rows_of(record, self.functions.hold)
             system = System(self.functions, params, record.data._state, lead_of(record, rows))
-            own = None if key is None else jax.random.fold_in(key, record.index)
+            own = None if key is None else draws.fold_in(key, record.index)
             traits(system, rows)
             return function(system, rows, own)
 
@@ -172,13 +176,17 @@ def particle_logliks(
     model: NonlinearBase,
     params: PyTree,
     records: Records,
-    key: PRNGKeyArray,
+    key: Key,
     particles: int,
     proposal: Proposal | None = None,
 ) -> list[Float[Array, " members"]]:
     settings = Filter(particles, proposal=proposal)
+    # Particle EM's host has compiled the smoother's filter, which serves here too.
+    reuse = draws.is_words(key) and particles * padded_rows(records) <= _MOST_UNUSED
 
-    def of_record(system: System, rows: Row, key: PRNGKeyArray) -> Array:
+    def of_record(system: System, rows: Row, key: Key) -> Array:
+        if reuse:
+            return jnp.sum(settings.ancestry(system, rows, key).loglik)
         return jnp.sum(settings.run(system, rows, key, lambda step: step.loglik))
 
     return model.map_systems(of_record, params, records, key)
@@ -188,12 +196,16 @@ def particle_loglik(
     model: NonlinearBase,
     params: PyTree,
     records: Records,
-    key: PRNGKeyArray,
+    key: Key,
     particles: int,
     proposal: Proposal | None = None,
 ) -> Float[Array, ""]:
     terms = particle_logliks(model, params, records, key, particles, proposal)
     return jnp.sum(jnp.concatenate(terms))
+
+
+def padded_rows(records: Records) -> int:
+    return sum(stack.data.t.size for stack in records.stacks)
 
 
 def require_nonlinear(model: Model, user: str) -> NonlinearBase:
@@ -208,7 +220,7 @@ def require_particles(value: Any, records: Records, stored: int, pairs: bool = F
     count = limits.require_at_most(
         "particles", require_count("particles", value, 2), limits.PARTICLES
     )
-    rows = sum(stack.data.t.size for stack in records.stacks)
+    rows = padded_rows(records)
     numbers = count * (stored * rows + records.count * (6 + 2 * count * pairs))
     remedy = "Use fewer particles" + (', or smoother="mcmc".' if pairs else ".")
     limits.require_memory(f"Running {count:,} particles over {rows:,} rows", 8 * numbers, remedy)

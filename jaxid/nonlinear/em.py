@@ -22,18 +22,19 @@ from jaxid.estimate.assessment import assess_minimum
 from jaxid.estimate.history import PathHistory
 from jaxid.estimate.result import Fit, make_fit
 from jaxid.estimate.uncertainty import Uncertainty, assess
-from jaxid.execution.marks import engine, usual
+from jaxid.execution.marks import usual
 from jaxid.model.distributions import Normal
 from jaxid.model.dosing import require_row_first
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
-from jaxid.nonlinear import linearised, surface
+from jaxid.nonlinear import draws, linearised, surface
 from jaxid.nonlinear.base import (
     NonlinearBase,
     particle_loglik,
     require_nonlinear,
     require_particles,
 )
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.inflation import inflated_start
 from jaxid.nonlinear.iteration import BLOCK, Iteration, Run
 from jaxid.nonlinear.proposal import require_proposal
@@ -189,7 +190,7 @@ class ParticleEM(Iteration, Method):
                 "Particle EM is random, so it needs a key: pass key=jax.random.key(0)."
             )
         require_particles(self.particles, records, 12, self.smoother == "exact")
-        keys = jax.random.split(key, 4)
+        keys = draws.split(draws.handed_down(key), 4)
         stuck = _is_fixed_point(model, records, keys[0])
         report = (lambda: _bars[-1](BLOCK) if _bars else None) if self.progress else None
         settings = {"stop": self.stop, "averaging": self.averaging, "m_step": self.m_step}
@@ -228,7 +229,7 @@ class ParticleEM(Iteration, Method):
             found.refinement,
             found.error,
             near_bound & (found.refinement != Refinement.LINEARISED.value),
-            jax.random.key_data(keys[3]),
+            jax.random.key_data(draws.typed(keys[3])),
         )
         return make_fit(
             model,
@@ -243,15 +244,12 @@ class ParticleEM(Iteration, Method):
             distance=jnp.where(failed, jnp.inf, found.distance),
         )
 
-    def _finish(
-        self, model: NonlinearBase, records: Records, run: Run, key: PRNGKeyArray
-    ) -> _Estimate:
-        x, keys = run.path[run.iterations], jax.random.split(key, 4)
+    def _finish(self, model: NonlinearBase, records: Records, run: Run, key: Key) -> _Estimate:
+        x, keys = run.path[run.iterations], draws.split(key, 4)
         particles = _MORE_PARTICLES * self.particles
 
-        @engine
         @jax.jit
-        def loglik(x: Vector, key: PRNGKeyArray) -> Array:
+        def loglik(x: Vector, key: Key) -> Array:
             return particle_loglik(
                 model, model.space.tree(x), records, key, particles, self.proposal
             )
@@ -280,12 +278,12 @@ class ParticleEM(Iteration, Method):
         return lax.cond(kept, lambda: refined, by_particles)
 
     def _by_particles(
-        self, model: NonlinearBase, run: Run, loglik: Callable[..., Array], key: PRNGKeyArray
+        self, model: NonlinearBase, run: Run, loglik: Callable[..., Array], key: Key
     ) -> _Estimate:
         """EM's estimate or a better one, with errors from the particle likelihood around it."""
         x, bounds = run.path[run.iterations], start_and_bounds(model)[1]
         nowhere = jnp.zeros(len(x), bool)
-        bound_key, probe_key, key = jax.random.split(key, 3)
+        bound_key, probe_key, key = draws.split(key, 3)
         if len(x) > surface.MOST_PARAMETERS:
             known = assess(run.information, jnp.zeros_like(x), nowhere)
             known = known._replace(covariance=known.covariance * jnp.nan)
@@ -330,11 +328,11 @@ class ParticleEM(Iteration, Method):
 
 
 def _judged(
-    loglik: Callable[..., Array], points: Float[Array, "points k"], key: PRNGKeyArray
+    loglik: Callable[..., Array], points: Float[Array, "points k"], key: Key
 ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
     """Each point's log-likelihood from several filters, and its Monte Carlo standard error."""
     repeated = jnp.repeat(points, _REPLICATES, axis=0)
-    values = lax.map(lambda given: loglik(*given), (repeated, jax.random.split(key, len(repeated))))
+    values = lax.map(lambda given: loglik(*given), (repeated, draws.split(key, len(repeated))))
     values = values.reshape(len(points), _REPLICATES)
     # The likelihood is unbiased and its logarithm is not, so average before taking it.
     mean = jax.nn.logsumexp(values, axis=1) - np.log(_REPLICATES)
@@ -345,7 +343,7 @@ def _judged(
     return mean, jnp.nan_to_num(jnp.where(error < 0.5, error, jnp.maximum(error, spread)))
 
 
-def _is_fixed_point(model: NonlinearBase, records: Records, key: PRNGKeyArray) -> Bool[Array, ""]:
+def _is_fixed_point(model: NonlinearBase, records: Records, key: Key) -> Bool[Array, ""]:
     """Whether a state has no noise, or a first state without variance depends on a parameter."""
     start = start_and_bounds(model)[0]
     stuck = jnp.any(jnp.concatenate(model.map_systems(lacks_density, model.params, records, key)))

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxid.base.errors import InputError, require_choice, require_count
 from jaxid.model.distributions import Normal, draw
-from jaxid.nonlinear import resampling
+from jaxid.nonlinear import draws, resampling
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.proposal import Proposal, propose, require_proposal
 from jaxid.nonlinear.system import Row, System, traits
 from jaxid.numerics import random_numbers
@@ -40,16 +41,24 @@ class Step(NamedTuple):
     ess: Float[Array, "*rows"]
 
 
+class Ancestry(NamedTuple):
+    """What paths are traced back through. The fields are those of `Step`."""
+
+    x: Float[Array, "rows particles nx"]
+    ancestors: Int[Array, "rows particles"]
+    loglik: Float[Array, " rows"]
+
+
 def flushed_exp(x: Array) -> Array:
     """eˣ for x ≤ 0, with 0 for what is negligible. Products that underflow are very slow."""
     return jnp.where(x > math.log(jnp.finfo(x.dtype).tiny) / 4, jnp.exp(x), 0)
 
 
-def noise_for(normal: bool, key: PRNGKeyArray, particles: int, nx: int) -> Array:
+def noise_for(normal: bool, key: Key, particles: int, nx: int) -> Array:
     """What `advance` needs: standard normal numbers for a `Normal`, and otherwise keys."""
-    return (
-        random_numbers.normal(key, (particles, nx)) if normal else jax.random.split(key, particles)
-    )
+    if normal:
+        return draws.in_bulk(random_numbers.normal, key, (particles, nx))
+    return draws.typed(draws.split(key, particles))
 
 
 def advance(system: System, x: Cloud, row: Row, drawn: Array) -> Cloud:
@@ -64,11 +73,11 @@ def advance(system: System, x: Cloud, row: Row, drawn: Array) -> Cloud:
     return jnp.where(row.moves, jax.vmap(one)(x, drawn), x)
 
 
-def first_cloud(system: System, key: PRNGKeyArray, particles: int) -> Cloud:
+def first_cloud(system: System, key: Key, particles: int) -> Cloud:
     start = system.initial()
     if isinstance(start, Normal):
-        return jax.vmap(start.from_standard)(jax.random.normal(key, (particles, len(start.mean))))
-    return jax.vmap(lambda key: draw(start, key))(jax.random.split(key, particles))
+        return jax.vmap(start.from_standard)(draws.normal(key, (particles, len(start.mean))))
+    return jax.vmap(lambda key: draw(start, key))(draws.typed(draws.split(key, particles)))
 
 
 class _Predicted(NamedTuple):
@@ -97,34 +106,36 @@ class Filter:
                 f"threshold is a share of the particles, from 0 to 1, not {self.threshold!r}."
             )
 
-    def run(
-        self, system: System, rows: Row, key: PRNGKeyArray, keep: Callable[[Step], PyTree]
-    ) -> PyTree:
+    def ancestry(self, system: System, rows: Row, key: Key) -> Ancestry:
+        """What the backward pass of the "mcmc" smoother needs."""
+        return self.run(system, rows, key, lambda s: Ancestry(s.x, s.ancestors, s.loglik))
+
+    def run(self, system: System, rows: Row, key: Key, keep: Callable[[Step], PyTree]) -> PyTree:
         """What `keep` takes from each row's `Step`."""
         count, known = self.particles, traits(system, rows)
-        first_key, noise_key, uniform_key = jax.random.split(key, 3)
+        first_key, noise_key, uniform_key = draws.split(key, 3)
         length, normal = len(rows.t), known.normal_transition
         bootstrap = self.proposal is None
         ahead = bootstrap and normal and length * count * known.nx <= _DRAWN_AHEAD
         if ahead:
-            draws = random_numbers.normal(noise_key, (length, count, known.nx))
+            noise = draws.in_bulk(random_numbers.normal, noise_key, (length, count, known.nx))
         else:
-            draws = jax.random.split(noise_key, length)
+            noise = draws.split(noise_key, length)
         one = self.resampling == "systematic"
         if one:
-            chances = jax.random.uniform(uniform_key, (length, 1))
+            chances = draws.uniform(uniform_key, (length, 1))
         else:
-            chances = jax.random.split(uniform_key, length)
+            chances = draws.split(uniform_key, length)
 
         def move(x: Cloud, row: Row, following: Row, drawn: Array) -> tuple[Cloud, Array | None]:
             if self.proposal is not None:
-                return propose(self.proposal, system, x, row, following, drawn)
-            drawn = drawn if ahead else noise_for(normal, drawn, count, known.nx)
+                return propose(self.proposal, system, x, row, following, draws.typed(drawn))
+            drawn = drawn if ahead else noise_for(normal, draws.typed(drawn), count, known.nx)
             return advance(system, x, row, drawn), None
 
         def step(state: _Predicted, given: Any) -> Any:
             (x, log_prior, log_ratio), (row, following, drawn, chance) = state, given
-            uniform = chance if one else jax.random.uniform(chance, (count,))
+            uniform = chance if one else jax.random.uniform(draws.typed(chance), (count,))
             log_weights = jax.vmap(system.log_observation, (0, None))(x, row)
             if log_ratio is not None:
                 log_weights += log_ratio
@@ -153,7 +164,7 @@ class Filter:
         log_ratio = None if bootstrap else jnp.zeros(count)
         start = _Predicted(first_cloud(system, first_key, count), log_prior, log_ratio)
         following = None if bootstrap else jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), rows)
-        return lax.scan(step, start, (rows, following, draws, chances))[1]
+        return lax.scan(step, start, (rows, following, noise, chances))[1]
 
 
 def moments(x: Float[Array, "*rows particles n"], weights: Array) -> tuple[Array, Array]:

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxid.data.records import Records
-from jaxid.model.distributions import draw, has_moments, noise_size
+from jaxid.model.distributions import has_moments, noise_size
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear.base import NonlinearBase, particle_loglik
+from jaxid.nonlinear.draws import Key
+from jaxid.nonlinear.filtering import first_cloud
 from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.system import rows_of
 from jaxid.optimise.coordinates import Vector
@@ -27,7 +29,7 @@ _INFLATIONS = np.log(10.0) * np.arange(10)
 def inflated_start(
     model: NonlinearBase,
     records: Records,
-    key: PRNGKeyArray,
+    key: Key,
     particles: int,
     proposal: Proposal | None = None,
 ) -> Vector:
@@ -44,15 +46,13 @@ def inflated_start(
     return starts[jnp.maximum(jnp.argmax(logliks) - 1, 0)]
 
 
-def _with_more_noise(
-    model: NonlinearBase, records: Records, key: PRNGKeyArray
-) -> Float[Array, "starts k"]:
+def _with_more_noise(model: NonlinearBase, records: Records, key: Key) -> Float[Array, "starts k"]:
     """Only parameters move that set the transition's variance, and not its mean."""
     (start, bounds), system = start_and_bounds(model), model.system_at
     row = jax.tree.map(
         lambda stacked: stacked[0, 0], records.map(partial(rows_of, hold=model.functions.hold))[0]
     )
-    state = draw(system(start).initial(), key)
+    state = first_cloud(system(start), key, 1)[0]
     transition = system(start).transition(state, row)
     if not has_moments(transition) or noise_size(transition) is None:
         return start[None]

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.data.records import Records
 from jaxid.execution.marks import engine
 from jaxid.model.shaping import start_and_bounds
+from jaxid.nonlinear import draws
 from jaxid.nonlinear.base import NonlinearBase
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.expectation import complete_information, expected_loglik
 from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.smoothing import Smoothed, smooth
@@ -38,7 +40,7 @@ class Run(NamedTuple):
 
 
 def expectation(
-    model: NonlinearBase, free: Vector, records: Records, key: PRNGKeyArray, *settings: Any
+    model: NonlinearBase, free: Vector, records: Records, key: Key, *settings: Any
 ) -> tuple[Smoothed, np.ndarray, Float[Array, ""]]:
     """The E step: all records end to end, their first rows, and the log-likelihood."""
     stacks = model.map_systems(
@@ -87,7 +89,7 @@ class Iteration:
         self,
         model: NonlinearBase,
         records: Records,
-        key: PRNGKeyArray,
+        key: Key,
         *,
         usable: Array,
         stop: bool,
@@ -102,10 +104,15 @@ class Iteration:
         settings = self.particles, self.smoother, self.resampling, self.proposal
 
         def iterate(run: Run) -> Run:
-            free, number = run.path[run.iterations], run.iterations + 1
+            own_key = draws.fold_in(key, run.iterations + 1)
             smoothed, starts, loglik = expectation(
-                model, free, records, jax.random.fold_in(key, number), *settings
+                model, run.path[run.iterations], records, own_key, *settings
             )
+            # The E step's passes are engines of their own, which the other phases share.
+            return engine(lambda: maximised(run, smoothed, starts, loglik))()
+
+        def maximised(run: Run, smoothed: Smoothed, starts: np.ndarray, loglik: Array) -> Run:
+            free, number = run.path[run.iterations], run.iterations + 1
             information = complete_information(model.system_at, free, smoothed, starts)
 
             def loss(x: Vector) -> Array:
@@ -138,8 +145,8 @@ class Iteration:
             return usable & (run.iterations < run.end + averaging)
 
         def block(run: Run) -> Run:
-            until, step = run.iterations + BLOCK, engine(iterate)
-            run = lax.while_loop(lambda r: unfinished(r) & (r.iterations < until), step, run)
+            until = run.iterations + BLOCK
+            run = lax.while_loop(lambda r: unfinished(r) & (r.iterations < until), iterate, run)
             if report is not None:
                 jax.debug.callback(report)
             steady = (run.iterations >= 4 * BLOCK) & ~drifting(run.path, run.iterations)

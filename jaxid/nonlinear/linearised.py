@@ -11,16 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.data.records import Records
+from jaxid.execution.marks import engine, is_for_host
 from jaxid.model.shaping import start_and_bounds
-from jaxid.nonlinear import kalman
-from jaxid.nonlinear.base import NonlinearBase
+from jaxid.nonlinear import draws, kalman
+from jaxid.nonlinear.base import NonlinearBase, padded_rows
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.proposal import Proposal
 from jaxid.nonlinear.smoothing import smooth
 from jaxid.nonlinear.system import Row, System
-from jaxid.numerics.information import Residuals, gaussian_sensitivity, minus_loglik
+from jaxid.numerics.information import Residuals, Sensitivity, gaussian_sensitivity, minus_loglik
 from jaxid.numerics.trees import choose
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.objective import Minimum, Objective
@@ -30,6 +32,9 @@ _ROUNDS = 15
 _DIVERGED = 20.0  # a loss of log-likelihood in one round
 _SETTLED = 1e-3  # a change of log-likelihood that moves the estimates by 0.05 standard errors
 _SEARCH = Search(max_iterations=60, tolerance=1e-3)
+
+# Up to these sizes, gradients in forward mode lose less time than compiling the reverse mode takes.
+_FEW_PARAMETERS, _FEW_ROWS = 8, 512
 
 
 class _Alternation(NamedTuple):
@@ -58,11 +63,30 @@ def objective(model: NonlinearBase, records: Records, paths: list[Array]) -> Obj
     def residuals(free: Vector) -> list[Residuals]:
         return _along(errors, model, free, records, paths)
 
+    count = len(start_and_bounds(model)[0])
+    if is_for_host() and count <= _FEW_PARAMETERS and padded_rows(records) <= _FEW_ROWS:
+        return _in_forward_mode(jax.jit(residuals), records.n_obs)
     return Objective(
         lambda free: minus_loglik(residuals(free)),
         lambda free: gaussian_sensitivity(residuals, free),
         records.n_obs,
     )
+
+
+def _in_forward_mode(residuals: Callable[[Vector], list[Residuals]], n_obs: Array) -> Objective:
+    """One engine gives the loss, its gradient and the information, so no pass back is compiled."""
+
+    @engine
+    def survey(free: Vector) -> tuple[Float[Array, ""], Sensitivity]:
+        return minus_loglik(residuals(free)), gaussian_sensitivity(residuals, free)
+
+    def loss(free: Vector) -> Float[Array, ""]:
+        """Its tangent at `free`, which has the same value and gradient there."""
+        here = lax.stop_gradient(free)
+        value, sensitivity = survey(here)
+        return value + jnp.vdot(sensitivity.gradient, free - here)
+
+    return Objective(loss, lambda free: survey(free)[1], n_obs)
 
 
 def maximise(model: NonlinearBase, records: Records, start: Vector, paths: list[Array]) -> Minimum:
@@ -91,7 +115,7 @@ def candidates(
     model: NonlinearBase,
     records: Records,
     starts: Float[Array, "starts k"],
-    key: PRNGKeyArray,
+    key: Key,
     particles: int,
     proposal: Proposal | None = None,
 ) -> Minimum:
@@ -100,14 +124,14 @@ def candidates(
     A drawn path keeps to one branch. The smoothed mean may lie between two.
     """
 
-    def draw(system: System, rows: Row, key: PRNGKeyArray) -> kalman.Path:
+    def draw(system: System, rows: Row, key: Key) -> kalman.Path:
         return smooth(system, rows, key, particles, "mcmc", proposal=proposal)[0].x[
             :, particles // 2
         ]
 
-    def from_start(given: tuple[Vector, PRNGKeyArray]) -> Minimum:
+    def from_start(given: tuple[Vector, Key]) -> Minimum:
         x, key = given
         paths = model.map_systems(draw, model.space.tree(x), records, key)
         return maximise(model, records, x, paths)
 
-    return lax.map(from_start, (starts, jax.random.split(key, len(starts))))
+    return lax.map(from_start, (starts, draws.split(key, len(starts))))

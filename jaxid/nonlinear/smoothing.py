@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxid.model.distributions import as_normal
+from jaxid.nonlinear import draws
+from jaxid.nonlinear.draws import Key
 from jaxid.nonlinear.filtering import (
+    Ancestry,
     Cloud,
     Filter,
     Step,
@@ -50,29 +53,28 @@ class Smoothed(NamedTuple):
 def smooth(
     system: System,
     rows: Row,
-    key: PRNGKeyArray,
+    key: Key,
     particles: int,
     smoother: str,
     resampling: str = "systematic",
     proposal: Proposal | None = None,
 ) -> tuple[Smoothed, Float[Array, ""]]:
     """The smoothed particles of one record, and the filter's log-likelihood."""
-    forward_key, backward_key = jax.random.split(key)
+    forward_key, backward_key = draws.split(key)
     forward = Filter(particles, resampling, proposal=proposal)
-    steps = forward.run(system, rows, forward_key, lambda step: step)
     if smoother == "exact":
+        steps = forward.run(system, rows, forward_key, lambda step: step)
         return _reweight(system, rows, steps), jnp.sum(steps.loglik)
-    return _sample_backward(system, rows, steps, backward_key), jnp.sum(steps.loglik)
+    ancestry = forward.ancestry(system, rows, forward_key)
+    return _sample_backward(system, rows, ancestry, backward_key), jnp.sum(ancestry.loglik)
 
 
-def _sample_backward(system: System, rows: Row, steps: Step, key: PRNGKeyArray) -> Smoothed:
+def _sample_backward(system: System, rows: Row, steps: Ancestry, key: Key) -> Smoothed:
     """Trace each path back, offering it another parent in one Metropolis step a row. O(M).
 
     The parents are the resampled particles, so they have equal weights and any may be offered.
     """
-    count = steps.weights.shape[1]
-    offer, chance = random_numbers.uniform(key, (2, *steps.weights.shape))
-    offers = jnp.minimum((offer * count).astype(jnp.int32), count - 1)
+    count = steps.ancestors.shape[1]
 
     def step(later: tuple[Cloud, Array], given: Any) -> Any:
         (successor, own), (row, x, ancestors, offered, log_chance) = later, given
@@ -84,10 +86,18 @@ def _sample_backward(system: System, rows: Row, steps: Step, key: PRNGKeyArray) 
         state = x.at[chosen].get(mode="clip")
         return (state, chosen), state
 
-    given = rows, steps.x, steps.ancestors, offers, jnp.log(chance)
+    given = rows, steps.x, steps.ancestors, *draws.in_bulk(_offers, key, steps.ancestors.shape)
     x = lax.scan(step, (steps.x[-1], jnp.arange(count, dtype=jnp.int32)), given, reverse=True)[1]
-    weights = jnp.full(steps.weights.shape, 1 / count)
+    weights = jnp.full(steps.ancestors.shape, 1 / count)
     return Smoothed(rows, x, weights, jnp.concatenate([x[1:], x[-1:]]), None, None)
+
+
+def _offers(
+    key: PRNGKeyArray, shape: tuple[int, ...]
+) -> tuple[Int[Array, "rows particles"], Float[Array, "rows particles"]]:
+    """A parent to offer to each path, and the log ratio of densities that it must exceed."""
+    offer, chance = random_numbers.uniform(key, (2, *shape))
+    return jnp.minimum((offer * shape[1]).astype(jnp.int32), shape[1] - 1), jnp.log(chance)
 
 
 def pair_densities(system: System, x: Cloud, successors: Cloud, row: Row) -> Array:
@@ -129,7 +139,7 @@ def _reweight(system: System, rows: Row, steps: Step) -> Smoothed:
     return Smoothed(rows, x, weights, successor, cov, steps.weights)
 
 
-def lacks_density(system: System, rows: Row, key: PRNGKeyArray) -> Bool[Array, ""]:
+def lacks_density(system: System, rows: Row, key: Key) -> Bool[Array, ""]:
     """Whether a normal transition has an entry without noise, from every state that is tried."""
     if not traits(system, rows).normal_transition:
         return jnp.array(False)

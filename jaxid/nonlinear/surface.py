@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimate.uncertainty import invert
+from jaxid.nonlinear import draws
+from jaxid.nonlinear.draws import Key
 from jaxid.numerics import lapack
 from jaxid.numerics.information import Sensitivity
 from jaxid.numerics.small import outer, symmetric
@@ -77,12 +79,12 @@ def _quadratic(losses: Float[Array, " probes"], k: int) -> tuple[Vector, Array, 
 
 
 def explore(
-    loglik: Callable[[Vector, PRNGKeyArray], Array],
+    loglik: Callable[[Vector, Key], Array],
     x: Vector,
     held: Bool[Array, " k"],
     bounds: Bounds,
     complete: Float[Array, "k k"],
-    key: PRNGKeyArray,
+    key: Key,
     climb: bool,
 ) -> Surface:
     """Widen the probes from the scale of the `complete` information until they fit the surface.
@@ -99,7 +101,7 @@ def explore(
     def one_round(state: _Probing) -> _Probing:
         rounds, before, guide, _ = state
         chart = local_chart(before.x, bounds, Sensitivity(zeros, guide, guide), jnp.array(1), 0)
-        keys = jax.random.split(jax.random.fold_in(key, rounds), len(probes))
+        keys = draws.split(draws.fold_in(key, rounds), len(probes))
         losses = lax.map(
             lambda given: -loglik(jnp.where(held, x, chart(given[0])), given[1]), (probes, keys)
         )

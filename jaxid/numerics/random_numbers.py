@@ -39,16 +39,24 @@ def threefry(key: PRNGKeyArray | UInt32[Array | np.ndarray, " words"]) -> PRNGKe
     return reduce(jax.random.fold_in, words, jax.random.key(0, impl=THREEFRY))
 
 
-def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), of each entry's place."""
-    first, second = jax.random.key_data(threefry(key))[:2]
+def cipher(
+    words: UInt32[Array, " 2"], places: UInt32[Array, " n"]
+) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011): the halves of each place's block."""
+    first, second = words
     keys = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    a, b = first, lax.iota(np.uint32, math.prod(shape)) + second
+    a, b = first, places + second
     for group in range(5):
         for turn in _ROTATIONS[group % 2]:
             a += b
             b = a ^ (b << turn | b >> 32 - turn)
         a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
+    return a, b
+
+
+def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    """32 for each entry, from its place."""
+    a, b = cipher(jax.random.key_data(threefry(key)), lax.iota(np.uint32, math.prod(shape)))
     return (a ^ b).reshape(shape)
 
 
