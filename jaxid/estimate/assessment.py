@@ -58,6 +58,8 @@ def assess_minimum(
     covariance: Covariance = "information",
     loss: Loss | None = None,
     in_basis: InBasis | None = None,
+    *,
+    _span: Float[Array, "k d"] | None = None,  # holds all columns of the information
 ) -> Assessment:
     """The uncertainty and the status where a search ended.
 
@@ -76,7 +78,7 @@ def assess_minimum(
     if loss is not None and model._takes_bounds:
         estimates = rarely(on_bound.any(), partial(_if_as_good, loss, minimum), estimates)
 
-    uncertainty = assess(local.information, magnitudes(start, x), on_bound)
+    uncertainty = assess(local.information, magnitudes(start, x), on_bound, _span)
     positive, root = jnp.array(True), None
     if covariance == "sandwich":
         uncertainty = with_variability(uncertainty, local.variability)

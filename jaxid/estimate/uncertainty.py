@@ -57,13 +57,29 @@ class Uncertainty(NamedTuple):
         return jnp.where(leak | unknown, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0)))
 
 
-def invert(information: Float[Array, "k k"], ignored: Bool[Array, " k"]) -> Uncertainty:
-    """Invert an information matrix, apart from its null space and the `ignored` parameters."""
+def invert(
+    information: Float[Array, "k k"],
+    ignored: Bool[Array, " k"],
+    span: Float[Array, "k d"] | None = None,
+) -> Uncertainty:
+    """Invert an information matrix, apart from its null space and the `ignored` parameters.
+
+    A `span` that holds all of its columns makes that quicker.
+    """
     scale = jnp.where(ignored, 0, unit_scale(information))
-    values, vectors = lapack.eigh(information * outer(scale, scale))
+    scaled = information * outer(scale, scale)
+    if span is None:
+        values, vectors = lapack.eigh(scaled)
+    else:
+        basis = lapack.orthonormal(span * scale[:, None])
+        values, vectors = lapack.eigh(basis.T @ scaled @ basis)
+        vectors = basis @ vectors
     determined = values > _EIGENVALUE_ROUNDING * len(scale) * jnp.finfo(values.dtype).eps
     inverse = (vectors * jnp.where(determined, 1 / values, 0)[None, :]) @ vectors.T
-    null = (vectors * ~determined[None, :]) @ vectors.T
+    if span is None:
+        null = (vectors * ~determined[None, :]) @ vectors.T
+    else:
+        null = jnp.eye(len(scale)) - (vectors * determined[None, :]) @ vectors.T
     undetermined = jnp.diagonal(null) > _LEAK.share**2
     return Uncertainty(inverse * outer(scale, scale), null, scale, undetermined)
 
@@ -74,7 +90,10 @@ def magnitudes(start: Vector, estimates: Vector) -> Vector:
 
 
 def assess(
-    information: Float[Array, "k k"], size: Vector, on_bound: Bool[Array, " k"]
+    information: Float[Array, "k k"],
+    size: Vector,
+    on_bound: Bool[Array, " k"],
+    span: Float[Array, "k d"] | None = None,
 ) -> Uncertainty:
     """The uncertainty of estimates of magnitude `size`, which is 0 where unknown.
 
@@ -82,9 +101,9 @@ def assess(
     Then it is taken as known.
     """
     inert = (size > 0) & (unit_scale(information) > size / _INERT.share)
-    chosen = invert(information, inert)
+    chosen = invert(information, inert, span)
     singular = jnp.any(chosen.undetermined & on_bound)
-    chosen = rarely(singular, lambda _: invert(information, inert | on_bound), chosen)
+    chosen = rarely(singular, lambda _: invert(information, inert | on_bound, span), chosen)
     return chosen._replace(undetermined=chosen.undetermined & ~(singular & on_bound))
 
 

@@ -149,10 +149,19 @@ class StateSpace(LinearModel):
         return super()._concentrated_loglik(system, data, estimated)
 
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
+        return self._spanned_sensitivity(free, records, scored=True)[0]
+
+    def _spanned_sensitivity(
+        self, free: Float[Array, " k"], records: Records, scored: bool
+    ) -> tuple[Sensitivity, Float[Array, "k d"] | None]:
+        """With fewer columns that span the information's, where those are known.
+
+        Unless the rows are to be `scored`, the information may stand in for the variability.
+        """
         uneven = self.continuous and any(s.data.clock.slots is not None for s in records.stacks)
         known_noise = any(s.data.deviation is not None for s in records.stacks)
         if len(free) <= _SMALL or uneven or known_noise:
-            return super().sensitivity(free, records)
+            return super().sensitivity(free, records), None
 
         basis, dual = curvature.local_coordinates(self.space, free)
 
@@ -162,12 +171,16 @@ class StateSpace(LinearModel):
             def moved(step: Vector) -> Params:
                 return self.space.tree(free + basis @ step) | own
 
-            return curvature.of_record(moved, jnp.zeros(len(dual)), assembled.compact, record.data)
+            given = moved, jnp.zeros(len(dual)), assembled.compact, record.data
+            if scored:
+                return curvature.of_record(*given)
+            information = curvature.information_of_record(*given, self.initial == "estimate")
+            return curvature.Curvature(information, information)
 
         parts = zip(*self.map_systems(of_record, self.space.tree(free), records), strict=True)
         information, variability = (dual.T @ total(list(part), keep=2) @ dual for part in parts)
         gradient = jax.grad(lambda x: -self.loglik(self.space.tree(x), records))(free)
-        return Sensitivity(gradient, information, variability)
+        return Sensitivity(gradient, information, variability), dual.T
 
     def _summary_rows(self, fit: Fit) -> list[list[Any]] | None:
         return invariants(fit) if np.isfinite(fit.estimates).all() else None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,10 +18,11 @@ from jaxid.linear.innovations import stays_finite
 from jaxid.linear.subspace import Estimate, Windows
 from jaxid.numerics.information import total
 from jaxid.numerics.rows import in_blocks
-from jaxid.numerics.small import decorrelate, matmul
+from jaxid.numerics.small import decorrelate
+from jaxid.numerics.trees import choose
 
 PARTS = 4  # into which a record is cut, to hold one out
-_BLOCK = 128  # rows whose regressors are held at once
+_BLOCK = 64  # rows whose regressors are held at once
 
 # A predictor starts at rest, so its errors count from this row, or from a quarter of the record.
 _SETTLING = 50
@@ -109,34 +111,41 @@ def _stays_finite(A: Float[Array, "n n"], records: Records) -> Bool[Array, ""]:
 
 
 def _regression(
-    model: Estimate, channels: Float[Array, "rows channels"], counted: Bool[Array, "rows ny"]
+    model: Estimate,
+    terms: Terms,
+    channels: Float[Array, "rows channels"],
+    counted: Bool[Array, "rows ny"],
 ) -> Float[Array, "terms terms"]:
     """With A and C given, the outputs are linear in B, D, the level and the first state.
 
     These are the products of the regressors of the first three and of y, less what the state takes.
+    Row r of a block responds to a column of B by Σ C Aʳ⁻ˢ⁻¹ uₛ, plus its first row's response × Aʳ.
     """
     (ny, n), nu = model.C.shape, model.B.shape[1]
-
-    def row(responses: Float[Array, "nu+1 ny n"], drive: Array) -> tuple[Array, Array]:
-        later = matmul(responses.reshape(-1, n), model.A).reshape(responses.shape)
-        return later + drive[:, None, None] * model.C[None], responses
+    powers = lax.scan(lambda power, _: (power @ model.A, power), jnp.eye(n), length=_BLOCK + 1)[1]
+    pulses, lags = model.C @ powers[:-1], np.arange(_BLOCK + 1)[:, None] - np.arange(1, _BLOCK + 1)
 
     def block(state: tuple[Array, Array], rows: tuple[Array, Array]) -> tuple[tuple, None]:
-        (y, u), size = jnp.split(rows[0], [ny], axis=1), len(rows[0])
-        responses, table = lax.scan(row, state[0], jnp.pad(u, ((0, 0), (1, 0))))
-        table = jnp.moveaxis(table, 2, 1).reshape(size, ny, -1)
-        direct = jnp.einsum("tj,ab->tajb", jnp.pad(u, ((0, 0), (0, 1)), constant_values=1), eye)
-        table = jnp.concatenate([table, direct.reshape(size, ny, -1), y[..., None]], axis=2)
-        table = jnp.where(rows[1][..., None], table, 0).reshape(size * ny, -1)
-        return (responses, state[1] + table.T @ table), None
+        y, u = jnp.split(rows[0], [ny], axis=1)
+        earlier = jnp.where(lags[..., None] >= 0, u[np.maximum(lags, 0)], 0)
+        forced = jnp.einsum("rsj,san->rajn", earlier, pulses)
+        responses = jnp.einsum("ajm,rmn->rajn", state[0], powers)
+        responses += jnp.pad(forced, ((0, 0), (0, 0), (1, 0), (0, 0)))
+        direct = jnp.hstack([u[:, : nu * terms.feedthrough], jnp.ones((_BLOCK, int(terms.offset)))])
+        parts = responses[:-1], jnp.einsum("rj,ab->rajb", direct, jnp.eye(ny)), y
+        table = jnp.concatenate([part.reshape(_BLOCK, ny, -1) for part in parts], axis=2)
+        table = jnp.where(rows[1][..., None], table, 0).reshape(_BLOCK * ny, -1)
+        return (responses[-1], state[1] + table.T @ table), None
 
-    eye, width = jnp.eye(ny), (nu + 1) * (n + ny) + 1
-    start = jnp.zeros((nu + 1, ny, n)).at[0].set(model.C), jnp.zeros((width, width))
+    width = n + len(_coefficients(model, jnp.zeros(ny), terms)) + 1
+    start = jnp.zeros((ny, nu + 1, n)).at[:, 0].set(model.C), jnp.zeros((width, width))
     products = lax.scan(block, start, in_blocks((channels, counted), _BLOCK))[0][1]
     return products[n:, n:] - products[n:, :n] @ subspace.solved(products[:n, :n], products[:n, n:])
 
 
-def _by_part(model: Estimate, record: Record, found: Windows) -> Float[Array, "parts terms terms"]:
+def _by_part(
+    model: Estimate, terms: Terms, record: Record, found: Windows
+) -> Float[Array, "parts terms terms"]:
     """`_regression` for each of the record's `PARTS`, which has a first state of its own."""
     most, size = (-(-rows // PARTS) for rows in (len(record.data), record.length))
 
@@ -145,13 +154,14 @@ def _by_part(model: Estimate, record: Record, found: Windows) -> Float[Array, "p
         inside = (jnp.arange(most) < size) & (rows < record.length)
         tables = _scaled(record, found), record.data.observed
         channels, observed = (jnp.take(x, rows, axis=0, mode="clip") for x in tables)
-        return _regression(model, channels, observed & inside[:, None])
+        return _regression(model, terms, channels, observed & inside[:, None])
 
     return lax.map(of_part, jnp.arange(PARTS))
 
 
-def _coefficients(model: Estimate, level: Float[Array, " ny"]) -> Float[Array, " terms-1"]:
-    return jnp.concatenate([model.B.T.ravel(), model.D.T.ravel(), level])
+def _coefficients(model: Estimate, level: Array, terms: Terms) -> Float[Array, " terms-1"]:
+    parts = (model.B.T, True), (model.D.T, terms.feedthrough), (level, terms.offset)
+    return jnp.concatenate([part.ravel() for part, estimated in parts if estimated])
 
 
 def _squares(products: Array, coefficients: Array) -> Float[Array, ""]:
@@ -159,10 +169,18 @@ def _squares(products: Array, coefficients: Array) -> Float[Array, ""]:
     return jnp.abs(weights @ products @ weights)
 
 
-def _least_squares(products: Array, model: Estimate, terms: Terms) -> Float[Array, " terms-1"]:
-    ones = model._replace(B=jnp.ones_like(model.B), D=terms.feedthrough * jnp.ones_like(model.D))
-    free = _coefficients(ones, terms.offset * jnp.ones(len(model.C)))
-    return subspace.solved(products[:-1, :-1] * jnp.outer(free, free), free * products[:-1, -1])
+def _least_squares(products: Float[Array, "terms terms"]) -> Float[Array, " terms-1"]:
+    return subspace.solved(products[:-1, :-1], products[:-1, -1])
+
+
+def _refitted(candidate: Candidate, terms: Terms, records: Records, found: Windows) -> Candidate:
+    """With the B, D and level that simulate the records best."""
+    model, level, loss = candidate
+    products = records.map(lambda r: _regression(model, terms, _scaled(r, found), r.data.observed))
+    B, rest = jnp.split(_least_squares(total(products, keep=2)), [model.B.size])
+    D = rest[: model.D.size].reshape(model.D.T.shape).T if terms.feedthrough else model.D
+    model = model._replace(B=B.reshape(model.B.T.shape).T, D=D)
+    return Candidate(model, rest[-len(level) :] if terms.offset else level, loss)
 
 
 def for_simulation(models: Estimate, terms: Terms, records: Records, found: Windows) -> Candidate:
@@ -171,33 +189,29 @@ def for_simulation(models: Estimate, terms: Terms, records: Records, found: Wind
     A regression on the simulation mends a poor B, but follows a drifting disturbance too. So it
     is taken only where it wins with each part of the records held out in turn.
     """
-    (_, ny, n), nu = models.C.shape, models.B.shape[-1]
+    level = jnp.zeros(records.channels[0])
 
     def losses(model: Estimate) -> Float[Array, " 2"]:
-        parts = total(records.map(lambda r: _by_part(model, r, found)), keep=3)
+        parts = total(records.map(lambda r: _by_part(model, terms, r, found)), keep=3)
         whole = jnp.sum(parts, axis=0)
-        crossed = lax.map(lambda x: _squares(x, _least_squares(whole - x, model, terms)), parts)
-        both = jnp.stack([_squares(whole, _coefficients(model, jnp.zeros(ny))), jnp.sum(crossed)])
+        crossed = lax.map(lambda part: _squares(part, _least_squares(whole - part)), parts)
+        both = jnp.stack([_squares(whole, _coefficients(model, level, terms)), jnp.sum(crossed)])
         return jnp.where(jnp.isfinite(both) & _stays_finite(model.A, records), both, jnp.inf)
 
     table = lax.map(losses, models)
     number, refit = jnp.divmod(jnp.argmin(table), 2)
-    model = jax.tree.map(lambda stacked: stacked[number], models)
-    products = records.map(lambda r: _regression(model, _scaled(r, found), r.data.observed))
-    fitted = _least_squares(total(products, keep=2), model, terms)
-    chosen = jnp.where(refit == 1, fitted, _coefficients(model, jnp.zeros(ny)))
-    B, D, level = jnp.split(chosen, [nu * n, nu * (n + ny)])
-    model = model._replace(B=B.reshape(nu, n).T, D=D.reshape(nu, ny).T)
-    return Candidate(model, level, jnp.min(table))
+    plain = Candidate(jax.tree.map(lambda stacked: stacked[number], models), level, jnp.min(table))
+    return choose(refit == 1, _refitted(plain, terms, records, found), plain)
 
 
 def simulation_squares(
-    candidate: Candidate, record: Record, found: Windows, first: Int[Array, ""]
+    candidate: Candidate, terms: Terms, record: Record, found: Windows, first: Int[Array, ""]
 ) -> Float[Array, ""]:
     """The sum of the squared errors from the row `first` on, from the best state there."""
+    model, level, _ = candidate
     counted = record.data.observed & (jnp.arange(len(record.data)) >= first)[:, None]
     rows = (jnp.roll(table, -first, axis=0) for table in (_scaled(record, found), counted))
-    return _squares(_regression(candidate.model, *rows), _coefficients(*candidate[:2]))
+    return _squares(_regression(model, terms, *rows), _coefficients(model, level, terms))
 
 
 def best(

@@ -19,23 +19,29 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.data.measurements import Data
-from jaxid.linear import likelihood
+from jaxid.linear import likelihood, steady
 from jaxid.linear.innovations import (
     Params,
     _innovations_form,
     in_discrete_time,
     in_other_coordinates,
+    log_radius,
 )
 from jaxid.linear.kalman import System
+from jaxid.linear.steady_information import Powers, Slopes, steady_information
 from jaxid.model.params import ParameterSpace
 from jaxid.numerics import lapack
 from jaxid.numerics.information import Residuals, whitener
 from jaxid.numerics.rows import in_blocks
-from jaxid.numerics.small import matvec, outer
+from jaxid.numerics.small import matvec, outer, solve
+from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector
 
 # Rows whose slopes are held at once. It is enough for matrix products to run at full speed.
 _BLOCK = 64
+
+# A response that falls by e within a record leaves only rounding of its square after so many.
+_FOREVER = 20
 
 
 class _Rows(NamedTuple):
@@ -107,6 +113,49 @@ def of_record(
     rows = in_blocks(_filtered(system, data), _BLOCK)
     _, information, variability, precisions = lax.scan(block, blank, rows)[0]
     return Curvature(information + R_slopes.T @ precisions @ R_slopes / 2, variability)
+
+
+def information_of_record(
+    params: Callable[[Vector], Params], free: Vector, system: System, data: Data, estimated: bool
+) -> Float[Array, "k k"]:
+    """Far quicker than `of_record` where the gain can be taken as constant.
+
+    It then allows for a first state that is `estimated`, too.
+    """
+    forgets = log_radius(steady.predictor(system).F) * system.length < -1
+    return rarely(
+        ~(steady.has_no_gaps(system) & forgets),
+        lambda _: of_record(params, free, system, data).information,
+        _at_constant_gain(params, free, system, data, estimated),
+    )
+
+
+def _at_constant_gain(
+    params: Callable[[Vector], Params], free: Vector, system: System, data: Data, estimated: bool
+) -> Float[Array, "k k"]:
+    """The predictor of `steady` starts from the first state's mean given the record."""
+    F, pushes, C, rest, _, W = steady.predictor(system)
+    (rows, ny), length, powers = rest.shape, system.length, Powers.of(F, len(rest))
+    real = system.observed[:, :1]
+    x = steady.states(F, pushes, system.x0)
+    seen = steady.observability(F, C, length, rows)
+    if estimated:
+        spread = jax.vmap(solve, (None, 0))(seen, jnp.eye(len(F)))
+    else:
+        spread = lapack.solve(jnp.eye(len(F)) + system.P0 @ seen, system.P0)
+    slope = jnp.einsum("jij->i", powers.summed(jnp.where(real, x @ C.T + rest, 0) @ C))
+    x -= powers.applied(spread @ slope)
+    errors = -(x @ system.H[:ny].T + system.shift[:, :ny])
+    signals = jnp.where(real, jnp.hstack([x, data.u, jnp.ones((rows, 1)), errors]), 0)
+
+    K, precision = _coefficients(params(free))[0][ny:, -ny:], W.T @ W
+    changes, R_slopes = jax.jacfwd(lambda x: _coefficients(params(x)))(free)
+    dy, dx = jnp.split(jnp.moveaxis(changes, 2, 0), [ny], axis=1)
+    B, D = dx - jnp.einsum("iy,kyw->kiw", K, dy), jnp.einsum("iy,kyw->kiw", W, dy)
+    forever = steady.observability(F, C, _FOREVER * length, _FOREVER * rows)
+    of_errors = steady_information(Slopes(F, C, B, D, forever), powers, signals, length, spread)
+    R_slopes = R_slopes.reshape(ny * ny, -1)
+    return of_errors + length * R_slopes.T @ jnp.kron(precision, precision) @ R_slopes / 2
 
 
 def local_coordinates(

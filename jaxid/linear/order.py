@@ -160,8 +160,12 @@ def _held_out_fits(
 
     def simulated(models: subspace.Estimate) -> Array:
         chosen = candidates.for_simulation(models, terms, earlier, found)
-        squares = candidates.simulation_squares
-        return percent(chosen, records.map(lambda r: squares(chosen, r, found, _first_held_out(r))))
+
+        def squares(record: Record) -> Array:
+            first = _first_held_out(record)
+            return candidates.simulation_squares(chosen, terms, record, found, first)
+
+        return percent(chosen, records.map(squares))
 
     def predicted(models: subspace.Estimate) -> Array:
         chosen = candidates.best(models, terms, earlier, found, simulation=False)

@@ -42,7 +42,7 @@ def states(
     return jnp.swapaxes(run(A, starts, blocks)[1], 0, 1).reshape(-1, len(A))[: len(pushes)]
 
 
-class _Predictor(NamedTuple):
+class Predictor(NamedTuple):
     """x⁺ = F x + pushes, whose errors C x + rest have been whitened."""
 
     F: Float[Array, "n n"]
@@ -50,19 +50,20 @@ class _Predictor(NamedTuple):
     C: Float[Array, "ny n"]
     rest: Float[Array, "rows ny"]
     log_det: Float[Array, ""]  # of 2πR
+    whitener: Float[Array, "ny ny"]
 
 
-def _predictor(system: System) -> _Predictor:
+def predictor(system: System) -> Predictor:
     ny = system.observed.shape[1]
     T, variances = decorrelate((system.W[:ny, :ny] + system.W[:ny, :ny].T) / 2)
     whitener = T / jnp.sqrt(variances)[:, None]
     gain = (system.W[ny:, :ny] + system.W[:ny, ny:].T) / 2 @ whitener.T
     C, rest = whitener @ system.H[:ny], system.shift[:, :ny] @ whitener.T
     F, pushes = system.H[ny:] - gain @ C, system.shift[:, ny:] - rest @ gain.T
-    return _Predictor(F, pushes, C, rest, jnp.sum(jnp.log(2 * jnp.pi * variances)))
+    return Predictor(F, pushes, C, rest, jnp.sum(jnp.log(2 * jnp.pi * variances)), whitener)
 
 
-def _information(F: Array, C: Array, rows: Int[Array, ""], most: int) -> Float[Array, "n n"]:
+def observability(F: Array, C: Array, rows: Int[Array, ""], most: int) -> Float[Array, "n n"]:
     """O = Σ (C Fᵗ)ᵀ C Fᵗ over the first `rows`, by their binary digits."""
 
     def digit(state: tuple[Array, ...], place: Array) -> tuple[tuple[Array, ...], None]:
@@ -75,8 +76,8 @@ def _information(F: Array, C: Array, rows: Int[Array, ""], most: int) -> Float[A
 
 
 def _loglik(system: System) -> Float[Array, ""]:
-    F, pushes, C, rest, log_det = _predictor(system)
-    information = _information(F, C, system.length, len(rest))
+    F, pushes, C, rest, log_det, _ = predictor(system)
+    information = observability(F, C, system.length, len(rest))
 
     def errors(x0: Array) -> Array:
         return jnp.where(system.observed, states(F, pushes, x0) @ C.T + rest, 0)
@@ -99,10 +100,13 @@ def _filtered(system: System) -> tuple[Float[Array, ""], Gradient]:
     return value, {name: gradient[name] for name in system.differentiable()}
 
 
+def has_no_gaps(system: System) -> Bool[Array, ""]:
+    return jnp.sum(system.observed) == system.length * system.observed.shape[1]
+
+
 @engine
 def _applies(system: System) -> Bool[Array, ""]:
-    whole = jnp.sum(system.observed) == system.length * system.observed.shape[1]
-    return whole & stays_finite(_predictor(system).F, len(system.shift))
+    return has_no_gaps(system) & stays_finite(predictor(system).F, len(system.shift))
 
 
 def _value_and_gradient(system: System) -> tuple[Float[Array, ""], Gradient]:

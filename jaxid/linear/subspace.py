@@ -19,6 +19,7 @@ from jaxid.data.records import Record, Records
 from jaxid.numerics import lapack
 from jaxid.numerics.information import total
 from jaxid.numerics.small import outer, symmetric
+from jaxid.numerics.trees import rarely
 
 # On channels of unit size. It keeps inputs that excite little from making a regression singular.
 _RIDGE = 1e-11
@@ -158,8 +159,12 @@ def _regress(moments: Array, target: Array, regressors: Array) -> tuple[Array, A
 
 
 def _whitener(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    values, vectors = lapack.eigh(symmetric(covariance))
-    return vectors.T / jnp.sqrt(jnp.abs(values) + _RIDGE)[:, None]
+    def if_indefinite(_: Array) -> Array:
+        values, vectors = lapack.eigh(symmetric(covariance))
+        return vectors.T / jnp.sqrt(jnp.abs(values) + _RIDGE)[:, None]
+
+    quick = lapack.whitener(covariance + _RIDGE * jnp.eye(len(covariance)))
+    return rarely(~jnp.all(jnp.isfinite(quick)), if_indefinite, quick)
 
 
 def shortened(found: Windows, horizon: int) -> Windows:
@@ -185,8 +190,10 @@ class Projection(NamedTuple):
         the future. Otherwise a state ranks by its share of the outputs' variance, as in MOESP.
         """
         weighted = self.ahead @ self.cross if canonical else self.cross
-        _, values, directions = jnp.linalg.svd(weighted, full_matrices=False)
-        return values, directions @ self.behind
+        # This takes a third of the time of an SVD, and blurs only values below 1e-8 of the first.
+        directions = lapack.eigh(weighted @ weighted.T)[1].T[::-1] @ weighted
+        values = jnp.linalg.norm(directions, axis=1)
+        return values, directions / jnp.where(values > 0, values, 1)[:, None] @ self.behind
 
 
 def projection(found: Windows, ny: int) -> Projection:

@@ -78,11 +78,12 @@ class Subspace(Method):
         assert isinstance(model, StateSpace)
         model = model._at_best_subspace(records, self.focus == "simulation")
         x, zero = model.preferred(start_and_bounds(model)[0]), jnp.zeros(())
-        loss, local = -model.loglik(model.space.tree(x), records), model.sensitivity(x, records)
+        loss = -model.loglik(model.space.tree(x), records)
+        local, span = model._spanned_sensitivity(x, records, scored=False)
         valid = jnp.isfinite(loss) & jnp.all(jnp.isfinite(local.gradient))
         status = jnp.where(valid, Status.CONVERGED, Status.INVALID_ESTIMATE)
         point = Minimum(x, loss, local, zero, status, Progress(jnp.array(0), loss[None]))
-        assessment = assess_minimum(model, point)
+        assessment = assess_minimum(model, point, _span=span)
         covariance = assessment.uncertainty.covariance
         step = covariance @ local.gradient
         widened = assessment.uncertainty._replace(covariance=covariance + outer(step, step))

@@ -5,6 +5,7 @@ When every thread makes such a call at once, as in a study, none is left and the
 """
 
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from jaxid.numerics.kernel import one_at_a_time
@@ -23,9 +24,21 @@ def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n ..."]) -> Inexact[Array
 
 
 @one_at_a_time
+def whitener(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of Cholesky's factor, or NaN if the matrix is not positive definite."""
+    return solve_triangular(jnp.linalg.cholesky(a), jnp.eye(len(a)), lower=True)
+
+
+@one_at_a_time
 def triangle(a: Float[Array, "rows k"]) -> Float[Array, "k k"]:
     """R of the QR factorisation of a matrix with no fewer rows than columns."""
     return jnp.linalg.qr(a, mode="r")
+
+
+@one_at_a_time
+def orthonormal(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
+    """Orthonormal columns that span those of `a`."""
+    return jnp.linalg.qr(a)[0]
 
 
 @one_at_a_time

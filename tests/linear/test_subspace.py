@@ -8,7 +8,7 @@ from scipy import integrate, linalg, signal
 
 import jaxid as jid
 from experiments.benchmarks import black_box
-from jaxid.linear import innovations
+from jaxid.linear import curvature, innovations
 from tests.lowering import foreign_calls
 
 # Modes at 0.3 and 1.2 rad a row. Two inputs and two outputs, in odd units at an operating point.
@@ -73,6 +73,43 @@ def test_subspace_intervals_cover_in_a_batch():
     assert ok.all() and np.mean(np.abs(scores) < 1.96) > 0.95 - 3 * (0.05 * 0.95 / 100) ** 0.5
     assert scores.std() > 0.5  # nor are they twice too wide
     assert not foreign_calls(lambda key: gain(jax.random.normal(key, y[0].shape), u[0]))
+
+
+@pytest.mark.parametrize("estimated", [False, True])
+def test_the_information_at_a_constant_gain_is_that_of_the_errors_slopes(estimated):
+    """Against differences of a plain predictor, whose slow mode outlasts a fifth of the record."""
+    rng, rows = np.random.default_rng(0), 150
+    A, K = linalg.expm(RATES), 0.003 * rng.normal(size=(4, 2))
+    p = {"A": A, "B": B, "C": C, "K": K, "L": np.array([[1, 0], [0.5, 2]]), "input_rms": np.ones(2)}
+    y, u = rng.normal(size=(2, rows, 2))
+    moves = {name: rng.normal(size=(*p[name].shape, 3)) for name in "ABCK"}
+
+    def moved(step):
+        return p | {name: p[name] + move @ step for name, move in moves.items()}
+
+    def errors(point):
+        A, B, C, K = map(moved(point[:3]).get, "ABCK")
+        predictor = A - K @ C, np.hstack([B, K]), C, np.zeros((2, 4)), 1
+        predicted = signal.dlsim(predictor, np.hstack([u, y]), x0=point[3:])[1]
+        return np.linalg.solve(p["L"], (y - predicted).T).ravel()
+
+    def slopes(point):
+        return np.array([errors(point + h) - errors(point - h) for h in 1e-6 * np.eye(7)]) / 2e-6
+
+    prior = 0 if estimated else np.linalg.inv(innovations._innovations_form(p).P0)
+    free = slopes(np.zeros(7))[3:]
+    x0 = -np.linalg.solve(free @ free.T + prior, free @ errors(np.zeros(7)))
+    J = slopes(np.append(np.zeros(3), x0))[:3]
+    expected = J @ J.T - J @ free.T @ np.linalg.solve(free @ free.T + prior, free @ J.T)
+
+    def of_record(assembled, record):
+        given = moved, np.zeros(3), assembled.compact, record.data, estimated
+        return curvature._at_constant_gain(*given)
+
+    model = jid.StateSpace(4).starting_at(p)
+    padded = model.records(jid.Data(y, u))._longer(10)
+    found = jax.jit(lambda records: model.map_systems(of_record, p, records)[0][0])(padded)
+    assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_what_a_subspace_method_cannot_take_is_refused():
