@@ -1,37 +1,24 @@
 """Preparing whole records, so that validation data can get the same treatment."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, overload
+from typing import overload
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxid.base.arrays import on_device
-from jaxid.base.errors import InputError, require_choice, require_count
+from jaxid.base.errors import FitWarning, InputError, require_choice, require_count
 from jaxid.base.node import replaced
 from jaxid.base.stored import storable
 from jaxid.base.table import Summarised, Table
-from jaxid.data.dates import from_dates, interpolated
 from jaxid.data.evenness import require_even
-from jaxid.data.measurements import Data, dated
+from jaxid.data.measurements import Data
 from jaxid.data.overloads import like_data
 from jaxid.data.records import DataLike, as_list, with_channels
 from jaxid.signals import filtering, preparation
+from jaxid.signals.gridding import Grid, Rows, channel_table, doubt_about, gridded, require_plain
 from jaxid.signals.series import as_series
-
-Rows = Sequence[int | None] | slice | None
-
-_SLACK = 1e-9  # of an interval: a time this close before a row is that row's, but for rounding
-
-
-class _Grid(NamedTuple):
-    """The arguments of `prepare` that concern resampling."""
-
-    dt: float | None
-    hold: str
-    interpolation: str
-    ectopic: str | None
 
 
 @storable
@@ -59,8 +46,13 @@ class Preparation(Summarised):
     @like_data
     def apply(self, data: DataLike, rows: Rows = None) -> Data | list[Data]:
         """Other data, or other `rows`, with these offsets and trends rather than their own."""
-        grid = _Grid(self.resample, self.hold, self.interpolation, self.ectopic)
-        prepared = [self._finish(*_gridded(record, rows, grid)) for record in as_list(data)]
+        return self._applied(data, rows)
+
+    def _applied(self, data: DataLike, rows: Rows) -> Data | list[Data]:
+        grid = Grid(self.resample, self.hold, self.interpolation, self.ectopic)
+        prepared = [self._finish(*gridded(record, rows, grid)) for record in as_list(data)]
+        if doubt := next(filter(None, (doubt_about(x, rows, grid) for x in as_list(data))), ""):
+            warnings.warn(doubt, FitWarning, stacklevel=3)
         return prepared[0] if isinstance(data, Data) else prepared
 
     def summary(self) -> Table:
@@ -103,7 +95,7 @@ class Preparation(Summarised):
         """`earlier` is the time of the row before the first."""
         data, first = self._matched(data), max(self.difference)
         if first or self.intercept.any() or self.slope.any():
-            _require_plain(data, "Differencing or removing a level")
+            require_plain(data, "Differencing or removing a level")
             if data.levels:
                 raise InputError("Data with group columns cannot lose a trend or be differenced.")
             data = self._levelled(data, earlier)
@@ -131,7 +123,9 @@ class Preparation(Summarised):
 
     def _levelled(self, data: Data, earlier: float) -> Data:
         t, ny = np.asarray(data.t), len(data.outputs)
-        y, u = np.split(_channels(data) - self.intercept - np.outer(t, self.slope), [ny], axis=1)
+        y, u = np.split(
+            channel_table(data) - self.intercept - np.outer(t, self.slope), [ny], axis=1
+        )
         # A level that only held has no time of its own. At the first row's, it makes no step.
         is_row = data._preceding is not None and not np.isnan(data._preceding).any()
         line = (self.intercept + self.slope * (earlier if is_row else t[0]))[ny:]
@@ -141,10 +135,6 @@ class Preparation(Summarised):
         )
         changes = {"y": y, "u": u, "input_before": before, "_preceding": preceding}
         return replaced(data, **on_device(changes), _state=None)
-
-
-def _channels(data: Data) -> np.ndarray:
-    return np.hstack([data.y, data.u])
 
 
 def _differenced(data: Data, outputs: int, inputs: int) -> Data:
@@ -160,86 +150,6 @@ def _differenced(data: Data, outputs: int, inputs: int) -> Data:
         "_preceding": None if data._preceding is None else u[0],
     }
     return replaced(rest, **on_device(changes))
-
-
-def _require_plain(data: Data, step: str) -> None:
-    if data.doses is not None or data.censored is not None:
-        raise InputError(f"{step} does not suit doses or censored values. Fit the record as it is.")
-
-
-def _normal_beats(data: Data, intervals: str | None) -> np.ndarray | None:
-    if intervals is None:
-        return None
-    names = data.outputs + data.inputs
-    require_choice("ectopic", intervals, names)
-    return ~np.asarray(preparation.ectopic(_channels(data)[:, names.index(intervals)]))
-
-
-def _resampled(data: Data, dt: float, how: _Grid) -> Data:
-    _require_plain(data, "Resampling")
-    if data._repeats:
-        raise InputError("Rows that share a time cannot be resampled. Average them first.")
-    if data.sigma is not None:
-        raise InputError("Resampled measurements have no known sigma. Leave out one of the two.")
-    t, y, u = (np.asarray(array) for array in (data.t, data.y, data.u))
-    keep = _normal_beats(data, how.ectopic)
-    columns = []
-    methods = [how.interpolation] * len(data.outputs) + [how.hold] * len(data.inputs)
-    for name, x, method in zip(data.outputs + data.inputs, [*y.T, *u.T], methods, strict=True):
-        is_command = method == "zero" and name != how.ectopic  # which no beat disturbs
-        as_series(repr(name), x, gaps=True, varying=False)
-        times, values, doubt = preparation.interpolate(
-            t, x, dt, None, method, None if is_command else keep
-        )
-        if doubt:
-            raise InputError(f"{name!r} cannot be resampled. {doubt}")
-        columns.append((times, values))
-    y, u = np.split(np.column_stack([values for _, values in columns]), [y.shape[1]], axis=1)
-    even, grid = Data(y, u, dt=dt), np.asarray(columns[0][0])
-    kept = ["outputs", "inputs", "levels", "units", "input_before", "_preceding", "_disorder"]
-    kept += ["name", "_covariates", "_changing"]
-    clock = even.clock._replace(t=jnp.asarray(grid))
-    even = replaced(even, clock=clock, **{name: getattr(data, name) for name in kept})
-    if data._dates is None:
-        return even
-    even = dated(even, from_dates(interpolated(data._dates.values, t, grid)), data._dates.unit)
-    return replaced(even, _step=None)
-
-
-def _input_at(data: Data, time: float, hold: str) -> np.ndarray:
-    """The inputs at a time within the record, or else the first row's."""
-    t, u = np.asarray(data.t), np.asarray(data.u)
-    if hold != "zero":
-        return np.array([np.interp(time, t, x) for x in u.T])
-    return u[max(int(np.searchsorted(t, time + _SLACK * np.diff(t).min(), "right")) - 1, 0)]
-
-
-def _gridded(data: Data, rows: Rows, grid: _Grid) -> tuple[Data, float]:
-    """The chosen rows, which keep their times, on any new grid; and the time of the row before."""
-    rows, t = _chosen(rows, len(data)), np.asarray(data.t)
-    part, start = data if rows == slice(None) else data[rows], rows.indices(len(data))[0]
-    if grid.dt is None:
-        interval = np.asarray(data.clock.intervals)[0] if len(t) == 1 else t[1] - t[0]
-        return part, t[start - 1] if start else t[0] - interval
-    part, earlier = _resampled(part, grid.dt, grid), t[start] - grid.dt
-    if start and data.inputs:
-        preceding = on_device(_input_at(data, earlier, grid.hold))
-        before = None if part.input_before is None else preceding
-        part = replaced(part, input_before=before, _preceding=preceding)
-    return part, earlier
-
-
-def _chosen(rows: Rows, length: int) -> slice:
-    if not isinstance(rows, slice):
-        if rows is not None and (not isinstance(rows, list | tuple) or len(rows) != 2):
-            raise InputError(f"rows must be a pair (first, end), counted from 0, not {rows!r}.")
-        ends = [end if end is None else require_count("rows", end, 0) for end in rows or [None]]
-        rows = slice(*ends)
-    if rows.step not in (None, 1):
-        raise InputError("rows takes no step. To thin the rows, use decimate or resample.")
-    if not range(length)[rows] or (rows.stop or 0) > length:
-        raise InputError(f"rows {rows.start} to {rows.stop} do not lie within the {length} rows.")
-    return rows
 
 
 def _frequency(name: str, value: float | None) -> float | None:
@@ -302,7 +212,8 @@ def prepare(
     Args:
         data: One record or a list, with `y` of `(rows, ny)` and `u` of `(rows, nu)`.
         rows: The first row to keep and the row after the last, counted from 0.
-        resample: The spacing of an even grid to interpolate every channel on.
+        resample: The spacing of an even grid to interpolate every channel on. It does not
+            filter, so there is a `FitWarning` if a coarser grid aliases.
         remove: "mean", or "trend" for the least-squares line in time.
         difference: How often to difference; or a pair, for the outputs and for the inputs.
         hold: Between their rows, inputs are held ("zero"), "linear" or "cubic". A held input is
@@ -322,8 +233,8 @@ def prepare(
     require_choice("interpolation", interpolation, ("linear", "cubic"))
     if resample is None and (ectopic is not None or "cubic" in (interpolation, hold)):
         raise InputError("Cubic interpolation and ectopic need resample, the new spacing.")
-    grid = _Grid(resample, hold, interpolation, ectopic)
-    records = [_gridded(record, rows, grid)[0] for record in as_list(data)]
+    grid = Grid(resample, hold, interpolation, ectopic)
+    records = [gridded(record, rows, grid)[0] for record in as_list(data)]
     for dt in (float(record.dt) for record in records if record.dt is not None):
         if highpass is not None and decimate > 1 and highpass >= 0.5 / (decimate * dt):
             raise InputError(
@@ -339,7 +250,9 @@ def prepare(
     if remove is not None:
         require_choice("remove", remove, ("mean", "trend"))
         t = np.concatenate([record.t for record in records])
-        columns = zip(names, np.vstack([_channels(record) for record in records]).T, strict=True)
+        columns = zip(
+            names, np.vstack([channel_table(record) for record in records]).T, strict=True
+        )
         series = [as_series(repr(name), x, gaps=True, varying=False) for name, x in columns]
         lines = [
             (0, np.nanmean(x)) if remove == "mean" else preparation.detrend(x, t)[1:]
@@ -360,4 +273,4 @@ def prepare(
         interpolation,
         ectopic,
     )
-    return found.apply(data, rows), found
+    return found._applied(data, rows), found

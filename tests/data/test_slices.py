@@ -73,7 +73,8 @@ def test_a_held_input_is_prepared_like_the_others():
     data = record(input_before=5)
     assert jid.prepare(data, remove="mean")[0].input_before == 5 - 28.5
     assert jid.prepare(data, difference=1)[0].input_before == 0
-    assert jid.prepare(data, rows=(4, 10), resample=0.2)[0].input_before == 4
+    with pytest.warns(jid.FitWarning, match="too coarse"):
+        assert jid.prepare(data, rows=(4, 10), resample=0.2)[0].input_before == 4
     np.testing.assert_allclose(
         jid.prepare(data, rows=(4, 10), resample=0.05, hold="linear")[0].input_before, 12.5
     )

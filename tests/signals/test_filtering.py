@@ -106,6 +106,23 @@ def test_other_records_get_the_same_steps(tmp_path):
     assert "below 1 cycles" in done.summary() and "One row in 3" in done.summary()
 
 
+def test_a_grid_that_aliases_is_named_with_a_remedy_that_works():
+    t = np.arange(4000) / 100
+    slow, hum = np.sin(2 * np.pi * 0.5 * t), 0.3 * np.sin(2 * np.pi * 27 * t)
+    steps = np.repeat(np.random.default_rng(0).normal(size=1000), 4)  # only on the new rows
+    data = jid.Data(slow + hum, steps, t, outputs="flow", inputs="valve")
+    share = f"{0.3**2 / (1 + 0.3**2):.0%}"
+    with pytest.warns(
+        jid.FitWarning, match=rf"for flow: up to {share}.*resample=0.01 .*decimate=4"
+    ):
+        _, done = jid.prepare(data, resample=0.04)
+    with pytest.warns(jid.FitWarning, match="for valve:"):
+        done.apply(data.with_outputs(slow), rows=(1, 4000))
+    done.apply(data.with_outputs(slow + t))
+    filtered, _ = jid.prepare(data, resample=0.01, decimate=4)
+    assert_allclose(filtered.y[20:-20, 0], slow[::4][20:-20], atol=2e-3)
+
+
 def test_resampling_bridges_a_gap_for_the_filter():
     data = jid.Data(np.where(np.arange(2000) == 700, np.nan, tone(0.05)), dt=0.1, outputs="level")
     with pytest.raises(jid.InputError, match=r"'level' lacks 1, the first at t = 70.*resample=0.1"):
