@@ -36,8 +36,13 @@ def explain(fit: Estimates) -> str:
         parts += [*_undetermined(fit, status), *_on_bounds(fit)]
         if status == Status.CONVERGED:
             parts += [_vagueness(fit), _rival(fit), _colour(fit), _decay(fit)]
-        parts += [fit.model._opening_warning(), fit.history.remark()]
+        parts += [warning(fit), fit.history.remark()]
     return " ".join(filter(None, parts))
+
+
+def warning(fit: Estimates) -> str:
+    """The part of the message that calls for a `FitWarning` even if the fit is `ok`."""
+    return " ".join(filter(None, [fit.model._opening_warning(), fit.history._warning()]))
 
 
 def poorly_determined(fit: Estimates) -> np.ndarray:

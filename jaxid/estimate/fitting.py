@@ -14,6 +14,7 @@ from jaxid.base.node import replaced
 from jaxid.base.status import Status
 from jaxid.data.records import DataLike, Records, as_list
 from jaxid.estimate import implicit
+from jaxid.estimate.explanation import warning
 from jaxid.estimate.padding import padded_for
 from jaxid.estimate.result import Fit
 from jaxid.estimate.review import reviewed
@@ -86,7 +87,7 @@ def _report(result: Fit, model: Model, records: Records) -> None:
         raise InputError("Every output value is missing, so there is nothing to fit.")
     if status == Status.NON_FINITE_START and not derivatives_in_progress():
         model.check(result.model.params, records)
-    if status != Status.CONVERGED or result.model._opening_warning():
+    if status != Status.CONVERGED or warning(result):
         warnings.warn(str(result.message), FitWarning, stacklevel=3)
 
 

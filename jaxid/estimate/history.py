@@ -29,6 +29,10 @@ class History(Node):
         """Anything in the history that the fit's message should say."""
         return ""
 
+    def _warning(self) -> str:
+        """Anything that calls for a `FitWarning`, though the fit may be `ok`."""
+        return ""
+
     def _culprits(self) -> str:
         """The records that are to blame for a failure, in a sentence."""
         return ""

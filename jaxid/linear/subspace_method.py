@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxid.base.errors import InputError, require_choice
 from jaxid.base.node import replaced
@@ -15,6 +15,7 @@ from jaxid.estimate.history import History
 from jaxid.estimate.result import Fit
 from jaxid.estimate.wrapper import unwrapped
 from jaxid.linear.black_box import StateSpace
+from jaxid.linear.feedback import reactions
 from jaxid.model.interface import Method, Model
 from jaxid.model.shaping import start_and_bounds
 from jaxid.numerics.small import outer
@@ -25,11 +26,29 @@ from jaxid.optimise.objective import Minimum, Progress
 class SubspaceHistory(History):
     """There was no search."""
 
+    _reacts_later: Bool[Array, ""] | None = None
+    _reacts_in_row: Bool[Array, ""] | None = None
+
     def remark(self) -> str:
-        return (
+        text = (
             "This is a subspace estimate, and no maximum of the likelihood. Its errors are rough: "
-            "they are the maximum's, widened by the estimated way to it. If the inputs react to "
-            "the outputs, as under a controller, it is biased: use jid.MaximumLikelihood then."
+            "they are the maximum's, widened by the estimated way to it."
+        )
+        if self._reacts_in_row and not self._reacts_later:
+            text += (
+                " The inputs and outputs move together within a row, which biases this estimate. "
+                "If the inputs act at once, give the model feedthrough=True. If a controller "
+                "reacts at once, use jid.MaximumLikelihood."
+            )
+        return text
+
+    def _warning(self) -> str:
+        if not self._reacts_later:
+            return ""
+        return (
+            "The inputs react to earlier outputs, as under a controller, and that biases a "
+            "subspace estimate. Check it on other data, or use jid.MaximumLikelihood, which is "
+            "free of that bias if the model can hold both the system and its disturbance."
         )
 
 
@@ -39,7 +58,7 @@ class Subspace(Method):
     """The subspace estimate of a `StateSpace`, without a search.
 
     It tries two weightings, and unless the model has a `horizon` up to three of those, and keeps
-    the estimate that follows the data best.
+    the estimate that follows the data best. Feedback biases it, and it warns if it finds any.
 
     Args:
         focus: With "simulation" that is judged from the inputs alone, and B, D and the offset are
@@ -88,4 +107,9 @@ class Subspace(Method):
         step = covariance @ local.gradient
         widened = assessment.uncertainty._replace(covariance=covariance + outer(step, step))
         fit = fit_at_minimum(self, model, records, point, assessment._replace(uncertainty=widened))
-        return replaced(fit, history=SubspaceHistory(*point.progress))
+        if not records.channels[1]:
+            return replaced(fit, history=SubspaceHistory(*point.progress))
+        assert model.horizon is not None
+        later, same_row = reactions(records, model.horizon)
+        history = SubspaceHistory(*point.progress, later, same_row & (not model.feedthrough))
+        return replaced(fit, history=history)
