@@ -4,14 +4,21 @@
 
 Both fit the first part, less its means, and every choice is made within that part. Each model then
 simulates the rest from the state that suits it best, and is judged by its fit %, averaged over the
-outputs. SIPPY has jaxid's order, with its default horizon of 20; and it has the order and horizon
-that are best on the last quarter of the first part.
+outputs. jaxid's call for the best simulation is the same on each:
+
+    order = jid.suggest_order(data, by="simulation", tolerance=0).order
+    jid.fit(jid.StateSpace(order), data, jid.Subspace())
+
+SIPPY has that order, with its default horizon of 20; and it has the order and horizon that are best
+on the last quarter of the first part.
 """
 
 import json
 import subprocess
 import sys
 import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +26,7 @@ from scipy import io, signal
 
 INPUTS = {"dryer": 1, "evaporator": 3, "cd_player_arm": 2, "flexible_structure": 2}
 FRAME, FRAME_ORDER, FRAME_HORIZON = "flexible_structure", 20, 60
+REPEATS = 6  # of a timed fit, on both sides
 
 
 def load(folder, name):
@@ -63,7 +71,7 @@ def sippy(name, order, u, y, half):
         return percent(m.A, m.B, m.C, u[:end], y[:end], first), seconds
 
     if name == FRAME:
-        runs = [score(order, FRAME_HORIZON, half) for _ in range(3)]
+        runs = [score(order, FRAME_HORIZON, half) for _ in range(REPEATS)]
         return f"{runs[0][0]:.2f} with a horizon of 60, in {min(x for _, x in runs):.2f} s"
     grid = [
         (n, horizon) for horizon in (10, 20, 30) for n in (2, 3, 4, 6, 8, 12, 16) if n < horizon
@@ -73,20 +81,26 @@ def sippy(name, order, u, y, half):
 
 
 def ours(name, u, y, half):
+    """Prints the scores at the best order and at the fewest states, and gives the best order."""
     import jaxid as jid
 
     data = jid.Data(y[:half], u[:half])
-    order = FRAME_ORDER if name == FRAME else jid.suggest_order(data, by="simulation").order
-    for method in jid.Subspace(), jid.MaximumLikelihood():
-        repeats = 4 if name == FRAME and isinstance(method, jid.Subspace) else 1
+    warnings.simplefilter("ignore", jid.FitWarning)
+    if name == FRAME:
+        best, fewest, calls = FRAME_ORDER, FRAME_ORDER, []
+    else:
+        best, fewest = (jid.suggest_order(data, by="simulation", tolerance=x).order for x in (0, 1))
+        calls = [(best, jid.Subspace())]
+    for order, method in *calls, (fewest, jid.Subspace()), (fewest, jid.MaximumLikelihood()):
+        repeats = REPEATS if name == FRAME and isinstance(method, jid.Subspace) else 1
         runs = [
-            timed(lambda m=method: jid.fit(jid.StateSpace(order), data, m)) for _ in range(repeats)
+            timed(partial(jid.fit, jid.StateSpace(order), data, method)) for _ in range(repeats)
         ]
         fit, first, least = *runs[0], min(seconds for _, seconds in runs)
         score = percent(*(np.asarray(fit.params[name]) for name in "ABC"), u, y, half)
         times = f"{first:.2f} s at first" + (f", then {least:.2f}" if repeats > 1 else "")
         print(f"{name}, order {order}: {type(method).__name__} {score:.2f}, {fit.status}, {times}")
-    return order
+    return best
 
 
 if __name__ == "__main__":

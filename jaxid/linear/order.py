@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,7 @@ class OrderSuggestion(Summarised):
     floor: float
     simulation: Float[np.ndarray, " orders"] | None = None
     prediction: Float[np.ndarray, " orders"] | None = None
+    _tolerance: float = _WORTH_A_STATE
 
     def summary(self) -> Table:
         """The singular values and any held-out fits, to three beyond the order."""
@@ -54,9 +56,10 @@ class OrderSuggestion(Summarised):
         notes = [f"Above the level of chance, {self.floor:.3g}: {above}."]
         if self.simulation is not None and self.prediction is not None:
             columns |= {"simulation, fit %": self.simulation, "one step, fit %": self.prediction}
+            gain = f"gains {self._tolerance:g} in fit %" if self._tolerance else "is better"
             notes.append(
                 f"On the held-out last quarter of the data, {plural(self.order, 'state')} "
-                f"will do: no order up to {len(self.prediction)} gains {_WORTH_A_STATE:g} in fit %."
+                f"will do: no order up to {len(self.prediction)} {gain}."
             )
         rows = [[i + 1, *map(float, x)] for i, x in enumerate(zip(*columns.values(), strict=False))]
         return Table(["state", *columns], rows, notes)
@@ -68,6 +71,7 @@ def suggest_order(
     *,
     by: str = "auto",
     feedthrough: bool = False,
+    tolerance: float = _WORTH_A_STATE,
 ) -> OrderSuggestion:
     """The order of a linear model.
 
@@ -79,16 +83,24 @@ def suggest_order(
             in simulation and one step ahead; "simulation" in that alone. "auto" counts the
             correlations if they end sharply, and otherwise is "held_out".
         feedthrough: Whether the models that are tried have D.
+        tolerance: The points of held-out fit % that fewer states may cost. With 0 it is the best
+            order, which simulates a little better and is often twice as high.
     """
     require_choice("by", by, ("auto", "correlations", "held_out", "simulation"))
+    if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
+        raise InputError(f"tolerance must be points of fit %, from 0 up, not {tolerance!r}.")
     records = as_records(data)
     for stack in records.stacks:
         require_even(stack.data, "A subspace method", gaps=False)
-    return suggestion(records, horizon, by, bool(feedthrough))
+    return suggestion(records, horizon, by, bool(feedthrough), float(tolerance))
 
 
 def suggestion(
-    records: Records, horizon: int | None, by: str, feedthrough: bool
+    records: Records,
+    horizon: int | None,
+    by: str,
+    feedthrough: bool,
+    tolerance: float = _WORTH_A_STATE,
 ) -> OrderSuggestion:
     """`suggest_order` for rows that are known to be even steps."""
     if by == "simulation" and not records.channels[1]:
@@ -116,8 +128,8 @@ def suggestion(
         if by == "auto":
             return counted
         raise InputError('Every order diverges on the held-out rows. Use by="correlations".')
-    order = max(np.argmax(fits > fits.max() - _WORTH_A_STATE) for fits in judged) + 1
-    return OrderSuggestion(int(order), values, counted.floor, simulation, prediction)
+    order = max(np.argmax(fits >= fits.max() - tolerance) for fits in judged) + 1
+    return OrderSuggestion(int(order), values, counted.floor, simulation, prediction, tolerance)
 
 
 @program(1)

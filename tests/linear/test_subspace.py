@@ -8,7 +8,9 @@ from scipy import integrate, linalg, signal
 
 import jaxid as jid
 from experiments.benchmarks import black_box
+from jaxid.data.records import as_records
 from jaxid.linear import curvature, innovations
+from jaxid.linear.feedback import reactions
 from tests.lowering import foreign_calls
 
 # Modes at 0.3 and 1.2 rad a row. Two inputs and two outputs, in odd units at an operating point.
@@ -112,6 +114,44 @@ def test_the_information_at_a_constant_gain_is_that_of_the_errors_slopes(estimat
     assert_allclose(found, expected, rtol=1e-6)
 
 
+def controlled(gain, rows=2000):
+    """y = 0.9 y + u + e + 0.9 e, one row later, under a proportional controller."""
+    e, reference = np.random.default_rng(0).normal(size=(2, rows))
+    y, u = np.zeros((2, rows))
+    for t in range(1, rows):
+        y[t] = 0.9 * y[t - 1] + u[t - 1] + e[t] + 0.9 * e[t - 1]
+        u[t] = reference[t] - gain * y[t - 1]
+    return jid.Data(y, u)
+
+
+@pytest.mark.slow
+def test_feedback_is_found_and_the_remedy_gives_the_first_response():
+    def misses(fit):
+        return abs((fit.params["C"] @ fit.params["B"]).item() - 1)
+
+    model, closed = jid.StateSpace(1), controlled(0.4)
+    assert "inputs" not in jid.fit(model, controlled(0), jid.Subspace()).message
+    with pytest.warns(jid.FitWarning, match="inputs react to earlier outputs"):
+        biased = jid.fit(model, closed, jid.Subspace())
+    error = len(closed) ** -0.5  # the noise and the reference have like sizes
+    assert misses(jid.fit(model, closed, jid.MaximumLikelihood(starts=1))) < 3 * error
+    assert misses(biased) > 10 * error
+
+
+def test_no_input_in_open_loop_is_taken_for_feedback():
+    rng, judge = np.random.default_rng(0), jax.jit(lambda records: reactions(records, 15))
+
+    def verdict(u, direct=0, missing=0):
+        y = signal.lfilter([direct, 1], [1, -0.95], u) + 0.3 * rng.normal(size=1000) + 50
+        y[rng.random(1000) < missing] = np.nan
+        return tuple(map(bool, judge(as_records(jid.Data(y, u)))))
+
+    white = rng.normal(size=1000)
+    for u in white, np.resize(white[:31], 1000), np.repeat(white[:50], 20), np.arange(1e3) // 500:
+        assert verdict(u) == verdict(u, missing=0.3) == (False, False)
+    assert verdict(white, direct=1) == (False, True)
+
+
 def test_what_a_subspace_method_cannot_take_is_refused():
     data = simulated(0, 100)
     with pytest.raises(jid.InputError, match=r"fits a jid\.StateSpace"):
@@ -121,6 +161,8 @@ def test_what_a_subspace_method_cannot_take_is_refused():
         jid.fit(jid.StateSpace(1, continuous=True), uneven, jid.Subspace())
     with pytest.raises(jid.InputError, match="focus"):
         jid.Subspace("stability")
+    with pytest.raises(jid.InputError, match="tolerance"):
+        jid.suggest_order(data, tolerance=-1)
     with pytest.raises(jid.InputError, match="nothing to simulate"):
         jid.suggest_order(jid.Data(data.y), by="simulation")
 
@@ -164,6 +206,9 @@ def test_a_nonlinear_plant_gets_the_order_that_describes_it():
     assert jid.suggest_order(data, by="correlations").order > 8 and found.order in (2, 3)
     assert "held-out" in str(found)
     assert jid.suggest_order(simulated(0), by="simulation").order == 4
+    best = jid.suggest_order(data, tolerance=0)
+    assert best.order == 1 + max(np.nanargmax(found.simulation), np.nanargmax(found.prediction))
+    assert best.order > found.order and "is better" in str(best)
 
 
 @pytest.fixture(scope="module")
@@ -209,6 +254,7 @@ def test_a_large_model_has_the_filters_likelihood_and_errors(large):
 @pytest.mark.long
 def test_the_steel_frame_at_order_twenty(reference):
     u, y, half = black_box.load(reference, "flexible_structure")
-    fit = jid.fit(jid.StateSpace(20), jid.Data(y[:half], u[:half]), jid.Subspace())
+    with pytest.warns(jid.FitWarning, match="inputs react"):
+        fit = jid.fit(jid.StateSpace(20), jid.Data(y[:half], u[:half]), jid.Subspace())
     found = jid.validate(fit, jid.Data(y[half:], u[half:])).fit_percent[None]
     assert fit.ok and np.mean(found) > np.mean([74, 75, 75, 70])  # SIPPY's, with a horizon of 60
