@@ -17,6 +17,9 @@ from jaxid.optimise.objective import NEAR_ENOUGH
 # also this many times the starting value, or what it would be were the other parameters known.
 _INFLATED = 10
 
+# Standard errors. By chance, rows move a fit by about the root of their share of its information.
+_PULLED = 3.0
+
 _STALLED_BLACK_BOX = (
     "A pole or a zero may be running to the unit circle, as the spare ones of too large a model "
     "do. Lower the orders, or try more starts."
@@ -42,7 +45,19 @@ def explain(fit: Estimates) -> str:
 
 def warning(fit: Estimates) -> str:
     """The part of the message that calls for a `FitWarning` even if the fit is `ok`."""
-    return " ".join(filter(None, [fit.model._opening_warning(), fit.history._warning()]))
+    parts = fit.model._opening_warning(), _early_rows(fit), fit.history._warning()
+    return " ".join(filter(None, parts))
+
+
+def _early_rows(fit: Estimates) -> str:
+    pull = None if fit._findings is None else fit._findings.early_pull
+    if pull is None or not pull > _PULLED:
+        return ""
+    return (
+        f"The outputs of the first dead time move the estimates by {float(pull):.2g} standard "
+        "errors, as they do if an input changed just before a record began. Mark them as NaN, "
+        "with a margin, or begin the record before that change."
+    )
 
 
 def poorly_determined(fit: Estimates) -> np.ndarray:

@@ -18,6 +18,8 @@ class Findings(NamedTuple):
     colour: Float[Array, "*batch"]  # the largest autocorrelation of plainly coloured errors
     poor_order: Int[Array, "*batch nu"]  # of each input that excites too little
     constant: Bool[Array, "*batch ny"]  # which outputs are
+    # In standard errors: how far the outputs that answer to inputs before a record move the fit.
+    early_pull: Float[Array, "*batch"] | None = None
 
     @staticmethod
     def none(ny: int, nu: int) -> "Findings":

@@ -31,7 +31,8 @@ def reviewed(fit: Fit, records: Records) -> Fit:
     errors = fit.method._output_errors(fit.model, fit.estimates, records)
     poor_order, unrevealed = _poor_inputs(fit, records)
     colour = _colour(errors) if errors else jnp.zeros(())
-    findings = Findings(*_small_sample(fit, records), colour, poor_order, _constant(records))
+    pull = fit.model._early_pull(fit.estimates, records)
+    findings = Findings(*_small_sample(fit, records), colour, poor_order, _constant(records), pull)
     covariance = jnp.where(unrevealed, jnp.nan, fit.uncertainty.covariance)
     status = jnp.where(unrevealed, Status.INSEPARABLE.value, fit.status_code)
     return replaced(

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -18,13 +19,14 @@ from jaxid.base.node import replaced
 from jaxid.data.measurements import Data
 from jaxid.data.records import Records
 from jaxid.estimate.result import Fit
-from jaxid.linear import path_start
+from jaxid.linear import early_rows, path_start
 from jaxid.linear.matrices import Matrices
 from jaxid.linear.model import LinearModel
 from jaxid.linear.path_start import Shape, Trial
 from jaxid.linear.paths import Paths
 from jaxid.model.first_state import Openings
 from jaxid.model.params import Param, ParameterSpace
+from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Proposals
 from jaxid.optimise.objective import Minimum
@@ -263,6 +265,16 @@ class PathModel(LinearModel):
 
     def _opening_warning(self) -> str:
         return ""
+
+    def _early_pull(self, free: Vector, records: Records) -> Float[Array, ""] | None:
+        if not self._shape.delay or self._estimated is None:
+            return None
+        longest = jnp.max(self.space.tree(free)["dead_time"])
+        unassuming = replaced(self, _estimated=jnp.array(self._order))
+        # A record that begins in equilibrium with its own first input hides no change.
+        moving = (self._estimated > 0) | (False if self._held is None else ~self._held)
+        pull = partial(early_rows.pull, self, unassuming, free, records, longest)
+        return rarely(moving, lambda _: pull(), jnp.zeros(()))
 
     def equation(self, fit: Fit) -> list[str]:
         lines = [line for j in range(self._inputs) for line in self._described(fit, j)]

@@ -68,6 +68,10 @@ class FirstState(Node):
         """For a fitted model: any way in which the data overruled the user's account."""
         return ""
 
+    def _early_pull(self, free: Float[Array, " k"], records: Records) -> Float[Array, ""] | None:
+        """For a fitted model with a dead time: `Findings.early_pull`."""
+        return None
+
     def _innovations(self, params: PyTree, records: Records) -> list[Residuals]:
         """The one-step errors of each stack. A model with `_openings` needs them."""
         raise NotImplementedError

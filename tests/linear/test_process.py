@@ -117,6 +117,24 @@ def test_a_transfer_function_is_scipys_least_squares_in_any_units():
 
 
 @pytest.mark.slow
+def test_a_switch_just_before_the_record_is_named_with_a_remedy_that_works():
+    truth = {"gain": 2, "time_constant": 12, "dead_time": 12.3}
+    y = response([2], [12, 1], 12.3, FEED) + 0.01 * NOISE
+
+    def fitted(first, missing=0):
+        rows = slice(first, first + 120)
+        data = jid.Data(np.where(first + missing > T, np.nan, y)[rows], FEED[rows])
+        return jid.fit(jid.Process(), data)
+
+    for first in 28, 80:  # 3 rows after a step from rest, and 5 after one in mid-run
+        with pytest.warns(jid.FitWarning, match="outputs of the first dead time move"):
+            fitted(first)
+        within_errors(fitted(first, missing=15), truth)
+    for first in 25, 42:  # at the step, and more than a dead time after it
+        within_errors(fitted(first), truth)
+
+
+@pytest.mark.slow
 @pytest.mark.long
 def test_two_inputs_on_uneven_times_with_gaps_in_two_records():
     t = np.cumsum(np.random.default_rng(2).uniform(0.5, 1.5, ROWS))
