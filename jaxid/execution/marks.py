@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-ENGINE, NOTE, USUAL = "jaxid_engine", "jaxid_note", "jaxid_usual"
+ENGINE, NOTE, USUAL, BUSY = "jaxid_engine", "jaxid_note", "jaxid_usual", "jaxid_busy"
 
 _for_host = ContextVar("for_host", default=False)
 
@@ -41,6 +41,15 @@ def engine(function: F) -> F:
 
     marked = jax.jit(jaxid_engine)
     return lambda *args: (marked if is_for_host() else function)(*args)  # type: ignore[return-value]
+
+
+def busy_engine(function: F) -> F:
+    """An `engine` that would outgrow a tape, so that it compiles early, beside the others."""
+
+    def jaxid_busy(*args: Any) -> Any:
+        return function(*args)
+
+    return engine(jax.jit(jaxid_busy)) if is_for_host() else function  # type: ignore[return-value]
 
 
 def usual(branch: F) -> F:

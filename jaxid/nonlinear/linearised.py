@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.data.records import Records
-from jaxid.execution.marks import engine, is_for_host
+from jaxid.execution.marks import busy_engine, is_for_host
 from jaxid.model.shaping import start_and_bounds
 from jaxid.nonlinear import draws, kalman
 from jaxid.nonlinear.base import NonlinearBase, padded_rows
@@ -76,7 +76,7 @@ def objective(model: NonlinearBase, records: Records, paths: list[Array]) -> Obj
 def _in_forward_mode(residuals: Callable[[Vector], list[Residuals]], n_obs: Array) -> Objective:
     """One engine gives the loss, its gradient and the information, so no pass back is compiled."""
 
-    @engine
+    @busy_engine
     def survey(free: Vector) -> tuple[Float[Array, ""], Sensitivity]:
         return minus_loglik(residuals(free)), gaussian_sensitivity(residuals, free)
 

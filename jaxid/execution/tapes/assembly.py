@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxid.execution.marks import BUSY
 from jaxid.execution.operations import (
     Listing,
     Operation,
     Value,
     kernel_jaxpr,
     listing_of,
+    opened,
     scan_counts,
 )
 from jaxid.execution.rules import rule_for
@@ -97,6 +99,8 @@ class _Assembler(Recorder):
         if name == "one_kernel":
             return self._call(kernel_jaxpr(operation.equation), given, spare), True
         if operation.mark is not None:
+            if any(e.params.get("name") == BUSY for e in opened(operation.params["jaxpr"]).eqns):
+                raise UnsuitedError
             return self._call(operation.params["jaxpr"], given, spare), True
         if name in ("while", "scan"):
             return (self._scan if name == "scan" else self._while)(operation, given, spare), False
