@@ -1,7 +1,9 @@
 """Maximum likelihood for any model that has a likelihood and an information matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
@@ -50,6 +52,9 @@ class MaximumLikelihood(Minimiser):
     def _is_plain(self) -> bool:
         """Whether the loss is the model's own likelihood, which a subclass may have changed."""
         return type(self).objective is MaximumLikelihood.objective
+
+    def _rough_sensitivity(self, model: Model, records: Records) -> Callable[..., Any] | None:
+        return model._rough_sensitivity(records) if self._is_plain else None
 
     def _in_basis(self, model: Model, records: Records, found: Minimum) -> InBasis | None:
         if not (self._is_plain and model._may_be_ill_conditioned):

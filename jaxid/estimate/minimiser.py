@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,11 +69,22 @@ class Minimiser(Search, Method):
     def estimate(self, model: Model, records: Records, key: PRNGKeyArray | None) -> Fit:
         if frozen := habits(self.optimizer, model.space).frozen:
             model = model._with_space(model.space._fixing(frozen))
-        objective = partial(self.constrained, records=records)
+        objective = partial(self._searched, records=records)
         openings = model._openings(records, self._simulates)
         proposals = model._further_starts(records)
         model, tally = self._best(model, records, objective, openings, proposals, key)
-        return replaced(self.assessed(model, records, tally.best), starts=tally.starts)
+        best = tally.best
+        if self._rough_sensitivity(model, records) is not None:
+            best = best._replace(local=self.objective(model, records).sensitivity(best.x))
+        return replaced(self.assessed(model, records, best), starts=tally.starts)
+
+    def _searched(self, model: Model, records: Records) -> Objective:
+        objective, rough = self.constrained(model, records), self._rough_sensitivity(model, records)
+        return objective if rough is None else objective._replace(sensitivity=rough)
+
+    def _rough_sensitivity(self, model: Model, records: Records) -> Callable[..., Any] | None:
+        """The model's, if the loss is its likelihood."""
+        return None
 
     def _best(
         self,

@@ -1,6 +1,7 @@
 """State-space models without structure: a subspace start, then maximum likelihood."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.arrays import is_traced
@@ -29,6 +31,7 @@ from jaxid.linear.subspace import Estimate
 from jaxid.model.first_state import Openings
 from jaxid.model.params import Param, ParameterSpace
 from jaxid.model.precision import InputTerms
+from jaxid.model.transient import is_none
 from jaxid.numerics.information import Sensitivity, total
 from jaxid.numerics.trees import rarely
 from jaxid.optimise.coordinates import Vector
@@ -151,8 +154,12 @@ class StateSpace(LinearModel):
     def sensitivity(self, free: Float[Array, " k"], records: Records) -> Sensitivity:
         return self._spanned_sensitivity(free, records, scored=True)[0]
 
+    def _rough_sensitivity(self, records: Records) -> Callable[[Array], Sensitivity] | None:
+        """It takes the first state as 0, which spares the search a pass of the whole filter."""
+        return Partial(_from_rest, self, records) if self._is_large else None
+
     def _spanned_sensitivity(
-        self, free: Float[Array, " k"], records: Records, scored: bool
+        self, free: Float[Array, " k"], records: Records, scored: bool, from_rest: bool = False
     ) -> tuple[Sensitivity, Float[Array, "k d"] | None]:
         """With fewer columns that span the information's, where those are known.
 
@@ -164,6 +171,8 @@ class StateSpace(LinearModel):
             return super().sensitivity(free, records), None
 
         basis, dual = curvature.local_coordinates(self.space, free)
+        count = 0 if from_rest else self._estimated_states(records, False)
+        estimated = None if is_none(count) else jnp.asarray(count) > 0
 
         def of_record(assembled: Assembled, record: Record) -> curvature.Curvature:
             own = {"interval": record.data.clock.intervals[0]} if self.continuous else {}
@@ -173,7 +182,7 @@ class StateSpace(LinearModel):
 
             given = moved, jnp.zeros(len(dual)), assembled.compact, record.data
             if scored:
-                return curvature.of_record(*given)
+                return curvature.of_record(*given, estimated)
             information = curvature.information_of_record(*given, self.initial == "estimate")
             return curvature.Curvature(information, information)
 
@@ -316,3 +325,7 @@ class StateSpace(LinearModel):
     @property
     def _is_large(self) -> bool:
         return len(self.space.names) > _MOST_PARAMETERS
+
+
+def _from_rest(model: StateSpace, records: Records, free: Vector) -> Sensitivity:
+    return model._spanned_sensitivity(free, records, scored=True, from_rest=True)[0]

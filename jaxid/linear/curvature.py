@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxid.data.measurements import Data
 from jaxid.linear import likelihood, steady
@@ -78,11 +78,23 @@ def _filtered(system: System, data: Data) -> _Rows:
 
 
 def of_record(
-    params: Callable[[Vector], Params], free: Vector, system: System, data: Data
+    params: Callable[[Vector], Params],
+    free: Vector,
+    system: System,
+    data: Data,
+    estimated: Bool[Array, ""] | None,
 ) -> Curvature:
-    """For a `system` at `params(free)` whose matrices are the same in every row."""
-    (ny, n), k = (data.y.shape[1], len(system.x0)), len(free)
-    slopes, R_slopes = jax.jacfwd(lambda x: _coefficients(params(x)))(free)
+    """For a `system` at `params(free)` whose matrices are the same in every row.
+
+    A first state that is `estimated` counts among the parameters, and is eliminated at the end.
+    """
+    ny, n = data.y.shape[1], len(system.x0)
+    k, first = len(free), jnp.zeros((n, len(free)))
+    if estimated is not None:
+        k, first = k + n, estimated * jnp.eye(n, k + n, k)
+        system = system._replace(x0=jnp.where(estimated, likelihood.best_start(system), system.x0))
+    widened = jnp.pad(free, (0, k - len(free)))
+    slopes, R_slopes = jax.jacfwd(lambda x: _coefficients(params(x[: len(free)])))(widened)
     R_slopes = R_slopes.reshape(ny * ny, k)
 
     def row(dx: Float[Array, "n k"], given: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,23 +121,29 @@ def of_record(
             precisions,
         ), None
 
-    blank = tuple(map(jnp.zeros, [(n, k), (k, k), (k, k), (ny * ny, ny * ny)]))
+    blank = first, *map(jnp.zeros, [(k, k), (k, k), (ny * ny, ny * ny)])
     rows = in_blocks(_filtered(system, data), _BLOCK)
     _, information, variability, precisions = lax.scan(block, blank, rows)[0]
-    return Curvature(information + R_slopes.T @ precisions @ R_slopes / 2, variability)
+    whole = Curvature(information + R_slopes.T @ precisions @ R_slopes / 2, variability)
+    return whole if estimated is None else _at_best_state(whole, len(free))
+
+
+def _at_best_state(whole: Curvature, k: int) -> Curvature:
+    """In the first k parameters, while the others keep to their best values."""
+    of_state, mixed = whole.information[k:, k:], whole.information[k:, :k]
+    moves = jnp.vstack([jnp.eye(k), -jax.vmap(solve, (None, 1), 1)(of_state, mixed)])
+    return Curvature(*(moves.T @ matrix @ moves for matrix in whole))
 
 
 def information_of_record(
     params: Callable[[Vector], Params], free: Vector, system: System, data: Data, estimated: bool
 ) -> Float[Array, "k k"]:
-    """Far quicker than `of_record` where the gain can be taken as constant.
-
-    It then allows for a first state that is `estimated`, too.
-    """
+    """Far quicker than `of_record` where the gain can be taken as constant."""
+    flag = jnp.array(True) if estimated else None
     forgets = log_radius(steady.predictor(system).F) * system.length < -1
     return rarely(
         ~(steady.has_no_gaps(system) & forgets),
-        lambda _: of_record(params, free, system, data).information,
+        lambda _: of_record(params, free, system, data, flag).information,
         _at_constant_gain(params, free, system, data, estimated),
     )
 

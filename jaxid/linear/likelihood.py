@@ -74,6 +74,10 @@ def _best_start(system: System, gradient: Gradient) -> Float[Array, " n"]:
     return system.x0 + matvec(T.T, slope / jnp.where(seen, information, 1))
 
 
+def best_start(system: System) -> Float[Array, " n"]:
+    return _best_start(system, _value_and_gradient(system)[1])
+
+
 class _Concentration(NamedTuple):
     x0: Float[Array, " n"]  # for the next pass
     loglik: Float[Array, ""]

@@ -1,9 +1,12 @@
 """What a model tells a search beyond its likelihood."""
 
+from collections.abc import Callable
+
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid.base.node import Node
 from jaxid.data.records import Records
+from jaxid.numerics.information import Sensitivity
 from jaxid.optimise.multistart import Proposals
 
 
@@ -30,6 +33,10 @@ class SearchHints(Node):
 
     def _further_starts(self, records: Records) -> Proposals | None:
         """For this started model: the family's own starts. Without any, its start is scattered."""
+        return None
+
+    def _rough_sensitivity(self, records: Records) -> Callable[[Array], Sensitivity] | None:
+        """A cheaper `sensitivity` with the same gradient, for the search but not for its errors."""
         return None
 
     @property

@@ -211,6 +211,25 @@ def test_a_nonlinear_plant_gets_the_order_that_describes_it():
     assert best.order > found.order and "is better" in str(best)
 
 
+@pytest.mark.slow
+def test_errors_allow_for_a_first_state_that_is_far_from_rest():
+    """The model has 57 parameters, and the same matrices as a grey box take the whole filter."""
+    rng, rates = np.random.default_rng(0), (0.3, 1.1, 2.0)
+    A = linalg.expm(linalg.block_diag(*(w * np.array([[-0.02, 1], [-1, -0.02]]) for w in rates)))
+    B, C, (u, e) = rng.normal(size=(6, 1)), rng.normal(size=(1, 6)), rng.normal(size=(2, 400, 1))
+    P = linalg.solve_discrete_are(A.T, C.T, 0.02 * np.eye(6), np.eye(1))
+    K, x0 = A @ P @ C.T / (C @ P @ C.T + 1), 100 * rng.normal(size=6)
+    y = signal.dlsim((A, np.hstack([B, K]), C, [[0, 1]], 1), np.hstack([u, e]), x0=x0)[1]
+    data, method = jid.Data(y, u), jid.MaximumLikelihood(starts=1)
+    fit = jid.fit(jid.StateSpace(6, offset=False), data, method)
+    assert fit.ok and len(fit.names) > 50 and fit.model._start_is_estimated
+
+    marked = fit.params | {"input_rms": jid.Param(fit.params["input_rms"], fixed=True)}
+    plain = jid.LinearModel(fit.model.function, marked, continuous=False, initial="estimate")
+    exact = jid.extend.fit_at(method, plain, plain.records(data), fit.params, "information")
+    assert_allclose(jid.poles(fit).stderr, jid.poles(exact).stderr, rtol=0.03)
+
+
 @pytest.fixture(scope="module")
 def large():
     """Six modes, with 184 parameters."""
