@@ -13,10 +13,10 @@ def eigh(lower: bool, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cholesky(a: np.ndarray) -> np.ndarray:
-    from scipy.linalg import get_lapack_funcs
-
-    root, failed = get_lapack_funcs("potrf", [a])(a, lower=True)
-    return root * np.nan if failed else root
+    try:  # SciPy has a BLAS of its own, whose threads would wait for NumPy's to give way
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        return a * np.nan
 
 
 def lu(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

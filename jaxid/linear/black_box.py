@@ -155,7 +155,7 @@ class StateSpace(LinearModel):
         return self._spanned_sensitivity(free, records, scored=True)[0]
 
     def _rough_sensitivity(self, records: Records) -> Callable[[Array], Sensitivity] | None:
-        """It takes the first state as 0, which spares the search a pass of the whole filter."""
+        """It runs from rest, not from the best first state, which spares a pass of the filter."""
         return Partial(_from_rest, self, records) if self._is_large else None
 
     def _spanned_sensitivity(
@@ -171,7 +171,7 @@ class StateSpace(LinearModel):
             return super().sensitivity(free, records), None
 
         basis, dual = curvature.local_coordinates(self.space, free)
-        count = 0 if from_rest else self._estimated_states(records, False)
+        count = self._estimated_states(records, False)
         estimated = None if is_none(count) else jnp.asarray(count) > 0
 
         def of_record(assembled: Assembled, record: Record) -> curvature.Curvature:
@@ -182,7 +182,7 @@ class StateSpace(LinearModel):
 
             given = moved, jnp.zeros(len(dual)), assembled.compact, record.data
             if scored:
-                return curvature.of_record(*given, estimated)
+                return curvature.of_record(*given, estimated, from_rest)
             information = curvature.information_of_record(*given, self.initial == "estimate")
             return curvature.Curvature(information, information)
 

@@ -83,15 +83,18 @@ def of_record(
     system: System,
     data: Data,
     estimated: Bool[Array, ""] | None,
+    from_rest: bool = False,
 ) -> Curvature:
     """For a `system` at `params(free)` whose matrices are the same in every row.
 
     A first state that is `estimated` counts among the parameters, and is eliminated at the end.
+    The filter runs from its best value, unless it is to run `from_rest`.
     """
     ny, n = data.y.shape[1], len(system.x0)
     k, first = len(free), jnp.zeros((n, len(free)))
     if estimated is not None:
         k, first = k + n, estimated * jnp.eye(n, k + n, k)
+    if estimated is not None and not from_rest:
         system = system._replace(x0=jnp.where(estimated, likelihood.best_start(system), system.x0))
     widened = jnp.pad(free, (0, k - len(free)))
     slopes, R_slopes = jax.jacfwd(lambda x: _coefficients(params(x[: len(free)])))(widened)

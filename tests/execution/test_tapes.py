@@ -33,6 +33,9 @@ def work_of(function, *arguments):
     with np.errstate(all="ignore"):
         found, work = tape(arrays)
         tape([0 * x if x.dtype.kind == "f" else x for x in arrays])  # which reuses the memory
+        tape.work = 10**12  # so that it is unrolled
+        jax.tree.map(np.testing.assert_array_equal, tape(arrays), (found, work))
+    assert tape._unrolled is not None
     expected = jax.tree.leaves(jax.jit(function)(*arguments))
     agree(found, expected)
     for a, b in zip(found, expected, strict=True):
@@ -178,11 +181,13 @@ def test_a_stored_tape_is_not_assembled_again_unless_it_is_damaged(empty_cache, 
             entry.write_bytes(entry.read_bytes()[:-1])
 
 
-def test_ctrl_c_ends_a_loop_without_end(monkeypatch):
+@pytest.mark.parametrize("work", [0, 10**12], ids=["machine", "unrolled"])
+def test_ctrl_c_ends_a_loop_without_end(monkeypatch, work):
     def interrupt():
         raise KeyboardInterrupt
 
     tape = tape_of(lambda x: lax.while_loop(lambda c: c.max() < 2, jnp.cos, x), X / 9)
+    tape.work = work
     monkeypatch.setattr(progress, "still_working", interrupt)
     with pytest.raises(KeyboardInterrupt):
         tape([X / 9])

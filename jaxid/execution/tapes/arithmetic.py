@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxid.execution.operations import Operation
-from jaxid.execution.tapes.machine import CODES
 from jaxid.execution.tapes.recorder import Cells, Recorder
+from jaxid.execution.tapes.routines import CODES
 
 _COMBINATIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxid.execution.operations import Value
-from jaxid.execution.tapes.machine import ASK, CODES, END, JUMP, WIDTH
+from jaxid.execution.tapes.routines import ASK, CODES, END, JUMP, WIDTH
 from jaxid.execution.tapes.tape import WORK_OF_A_QUESTION, Port, Question, Tape
 
 Cells = np.ndarray

@@ -2,18 +2,24 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxid.base import progress
-from jaxid.execution.tapes.machine import ENDED, PAUSED, machine
+from jaxid.execution.tapes.machine import machine
+from jaxid.execution.tapes.native import Runner
+from jaxid.execution.tapes.routines import ENDED, PAUSED
+from jaxid.execution.tapes.unrolling import unrolled
 
 # Work is counted in entries of arrays, which take a nanosecond or two each.
 WORK_OF_A_QUESTION = 4000
 _BETWEEN_PAUSES = 20_000_000
+
+# A tape that has done so much work in this process gets machine code of its own.
+_WORTH_UNROLLING = 30_000_000
 
 
 class Port(NamedTuple):
@@ -61,9 +67,14 @@ class Tape:
     inputs: list[Port]
     outputs: list[Port]
     questions: list[Question]
+    work: int = 0  # of all its runs
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_addresses"}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _unrolled(self) -> Runner | None:
+        return unrolled(self.instructions, self.tables)
 
     @cached_property
     def _addresses(self) -> tuple[int, int]:
@@ -71,7 +82,8 @@ class Tape:
 
     def __call__(self, arguments: Sequence[Any]) -> tuple[list[Any], int]:
         """The results, and the work that they took."""
-        run, memory, constants = machine(), _memory, len(self.constants)
+        memory, constants = _memory, len(self.constants)
+        run = (self._unrolled if self.work > _WORTH_UNROLLING else None) or machine()
         assert run is not None
         if constants > memory.before or self.size > memory.after:
             memory.resize(max(constants, memory.before), max(self.size, memory.after))
@@ -88,7 +100,9 @@ class Tape:
             answer = function(*_taken(doubles, integers, inputs))
             _put(doubles, integers, outputs, answer if several else [answer])
             asked += 1
-        return _taken(doubles, integers, self.outputs), int(state[1]) + asked * WORK_OF_A_QUESTION
+        work = state.item(1)
+        self.work += work
+        return _taken(doubles, integers, self.outputs), work + asked * WORK_OF_A_QUESTION
 
 
 def _put(doubles: Any, integers: Any, ports: list[Port], arrays: Sequence[Any]) -> None:
