@@ -82,6 +82,8 @@ def sippy(name, order, u, y, half):
 
 def ours(name, u, y, half):
     """Prints the scores at the best order and at the fewest states, and gives the best order."""
+    import jax
+
     import jaxid as jid
 
     data = jid.Data(y[:half], u[:half])
@@ -100,6 +102,10 @@ def ours(name, u, y, half):
         score = percent(*(np.asarray(fit.params[name]) for name in "ABC"), u, y, half)
         times = f"{first:.2f} s at first" + (f", then {least:.2f}" if repeats > 1 else "")
         print(f"{name}, order {order}: {type(method).__name__} {score:.2f}, {fit.status}, {times}")
+    if name == FRAME:
+        whole = jax.jit(partial(jid.fit, jid.StateSpace(best), method=jid.Subspace()))
+        runs = [timed(lambda: jax.block_until_ready(whole(data)))[1] for _ in range(REPEATS + 1)]
+        print(f"{name}: Subspace as one program, {runs[0]:.2f} s at first, then {min(runs):.2f}")
     return best
 
 
