@@ -40,7 +40,7 @@ def calls():
         return jid.LinearModel(matrices, positive | {"lead": 0.1, "gain": 1.0})
 
     counts = with_jaxid.regression(**problems.counts(1))
-    model, record = with_jaxid._nonlinear(problems.nonlinear(100)["y"])
+    model, record = with_jaxid._nonlinear(*map(problems.nonlinear_fit().get, ("y", "start")))
     yield None
     fit = jid.fit(oscillator(1), data)
     yield "a grey-box fit"
