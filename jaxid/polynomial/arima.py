@@ -1,14 +1,12 @@
 """ARIMA models, with any season and drift, by exact likelihood."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxid.base.errors import InputError, require_count, require_flag
@@ -26,36 +24,22 @@ from jaxid.model.description import Check
 from jaxid.model.interface import Method
 from jaxid.model.params import Param, ParameterSpace
 from jaxid.model.precision import InputTerms
-from jaxid.model.transient import pseudo_inverse
 from jaxid.numerics.information import Residuals, or_impossible
-from jaxid.optimise.coordinates import Vector
 from jaxid.optimise.multistart import Proposals
-from jaxid.optimise.objective import Minimum
-from jaxid.polynomial import wording
+from jaxid.polynomial import arima_start, wording
 from jaxid.polynomial.arima_form import _StateSpaceForm, at_seasons
 from jaxid.polynomial.checks import polynomial_checks, seasonal_checks
-from jaxid.polynomial.filters import delayed, is_stable, monic, product, stabilised
-from jaxid.polynomial.further_starts import from_noise_filter
+from jaxid.polynomial.filters import is_stable, monic
 from jaxid.polynomial.seasonal_filter import diffuse_rows, filtered
-from jaxid.polynomial.stability import from_reflections, reflected
-from jaxid.polynomial.start import automatic_start
-from jaxid.polynomial.structure import Params, Structure
+from jaxid.polynomial.stability import reflected
+from jaxid.polynomial.structure import Params
 from jaxid.polynomial.suitability import require_one_output
-
-_MOST_STARTS, _AGREEING = 18, 12
-
-# The pole and the zero that each estimated start is given. A season of even length, or a drift, has
-# its maximum at a pair that nearly cancels at −1 or at 1, which few draws come near.
-_PAIRS = np.array([[0, 0], [-0.999, -0.99], [0.999, 0.99]])
 
 # Of the moving average's roots: the largest that a search may visit, and that a fit may report.
 _FARTHEST_ROOT, _ON_THE_CIRCLE = 3.0, 1.0001
 
 # The likelihood costs the square of the longest lag for each row, and a simulation its cube.
 _LONGEST_PERIOD, _LONGEST_LAG = 100, 200
-
-# A season's first coefficient starts within this, clear of the unit circle.
-_LARGEST_START = 0.9
 
 Season = tuple[int, int, int, int]  # P, D, Q and the period
 _NO_SEASON = 0, 0, 0, 0
@@ -80,22 +64,9 @@ def _season(seasonal: Sequence[int] | None, p: int, d: int, q: int) -> Season:
     return P, D, Q, period
 
 
-def _as_polynomials(p: Params) -> Params:
-    """The ARMA part, in the arrangement of a polynomial model. The sign of A is left as it is."""
-    empty = {"b": [], "d": jnp.zeros(0), "f": []}
-    return {"a": p["ar"], "c": p["ma"], "variance": p["variance"]} | empty
-
-
 def _is_within(radius: float, ma: Array) -> Bool[Array, ""]:
     """Whether all the roots are."""
     return is_stable(ma / radius ** np.arange(1, len(ma) + 1))
-
-
-def _drawn(normals: Sequence[Array], masks: Sequence[Array], alike: Array) -> tuple[Array, Array]:
-    """A stable A and C from normal numbers. If they are `alike`, the zeros lie beside the poles."""
-    poles, zeros = (0.97 * jnp.tanh(1.3 * normal) for normal in normals)
-    zeros = jnp.where(alike, jnp.concatenate([poles, zeros[len(poles) :]])[: len(zeros)], zeros)
-    return from_reflections(masks[0] * poles), from_reflections(masks[1] * zeros)
 
 
 @storable
@@ -293,69 +264,9 @@ class ARIMA(LinearModel):
         return free
 
     def _further_starts(self, records: Records, active: Array | None = None) -> Proposals:
-        """Estimates by conditional least squares, and then stationary and invertible draws.
-
-        Every other draw has its zeros beside its poles. It is then nearly white noise, from which
-        a search finds a narrow peak or notch that the rest pass by.
-        """
-        (p, _, q), space, flags = self.orders, self.space, self._flags(active)
-        mask, rest = _as_polynomials(flags), self._regressed(records, flags)[1]
-        estimate = partial(from_noise_filter, Structure(na=p, nc=q), rest)
-
-        def estimated(number: Int[Array, ""], like: Params) -> Params:
-            orders = {part: jnp.sum(mask[part]) - (number > 1) for part in "ac"}
-            lower = {
-                part: mask[part] * (np.arange(len(like[part])) < orders[part]) for part in "ac"
-            }
-            found = estimate(mask | lower, jnp.array(1), like, like)
-            for part, root in zip("ac", jnp.asarray(_PAIRS)[number - 1], strict=True):
-                found[part] = mask[part] * product(found[part], -root[None])[:-1]
-            return found
-
-        def start(number: Int[Array, ""], normal: Vector, best: Minimum) -> Vector:
-            normals, alike = space.tree(normal), number % 2 == 0
-            a, c = _drawn((normals["ar"], normals["ma"]), (flags["ar"], flags["ma"]), alike)
-            found = _as_polynomials({"ar": a, "ma": c, "variance": self.params["variance"]})
-            if p or q:
-                found = lax.cond(number <= len(_PAIRS), estimated, lambda _, x: x, number, found)
-            values = {"ar": -found["a"], "ma": found["c"], "variance": found["variance"]}
-            if self._is_seasonal:
-                masks = flags["sar"], flags["sma"]
-                a, c = _drawn((normals["sar"], normals["sma"]), masks, number % 3 == 0)
-                values |= {"sar": -a, "sma": c}
-            return space._vector(self.params | values)
-
-        most = _MOST_STARTS if self._moving_averages else 1
-        return Proposals(start, most, _AGREEING, estimated=True)
-
-    def _regressed(self, records: Records, flags: Params) -> tuple[Float[Array, " terms"], Records]:
-        """The coefficients of the inputs and of any mean or drift, and the differences left.
-
-        Those are 0 in the gaps.
-        """
-        lags = self._polynomials.lags
-
-        def table(record: Record) -> Array:
-            rows = len(record.data)
-            trend = jnp.ones((rows, int(not lags)))
-            if self.drift:
-                trend = flags["drift"] * jnp.arange(rows)[:, None]
-            columns = jnp.hstack([record.data.u, trend, record.data.y])
-            for lag in lags:
-                columns -= jnp.pad(columns, ((lag, 0), (0, 0)), constant_values=np.nan)[:rows]
-            return jnp.where(jnp.isnan(columns[:, -1:]), 0, columns)
-
-        tables = records.map(table)
-        rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in tables])
-        level = jnp.zeros(0)
-        if rows.shape[1] > 1:
-            level = pseudo_inverse(rows[:, :-1].T) @ rows[:, -1]
-
-        def left(stack: Record, part: Array) -> Record:
-            y = (part[..., -1] - part[..., :-1] @ level).reshape(stack.data.y.shape)
-            return stack._replace(data=replaced(stack.data, y=y, u=stack.data.u[..., :0]))
-
-        return level, Records(tuple(map(left, records.stacks, tables)), records.members)
+        flags = self._flags(active)
+        rest = arima_start.regressed(records, self._polynomials.lags, flags).rest
+        return arima_start.further_starts(self.space, self.params, rest, flags)
 
     def _flags(self, active: Array | None) -> Params:
         """Like the parameters: 1 for those that are free and `active`."""
@@ -366,26 +277,9 @@ class ARIMA(LinearModel):
         """Regress on the inputs, then start an ARMA model on what is left."""
         if not self.automatic:
             return self
-        (p, _, q), nu, flags = self.orders, records.channels[1], self._flags(active)
-        level, rest = self._regressed(records, flags)
-        arma = automatic_start(Structure(na=p, nc=q), rest, _as_polynomials(flags))
-        values = {"ar": -stabilised(arma["a"]), "ma": arma["c"], "variance": arma["variance"]}
-        values |= {"beta": level[:nu]} | dict.fromkeys(("mean", "drift"), jnp.sum(level[nu:]))
-        if self._is_seasonal:
-            values |= self._seasonal_start(rest, flags)
-        return self.starting_at({name: values[name] for name in self.params})
-
-    def _seasonal_start(self, rest: Records, flags: Params) -> Params:
-        """The correlation at one period goes to the first `sar`, or else to the first `sma`."""
-
-        def products(record: Record) -> Float[Array, " 2"]:
-            y = record.data.y[:, 0]
-            return jnp.stack([y @ delayed(y, self._period), y @ y])
-
-        lagged, power = jnp.concatenate(rest.map(products)).sum(axis=0)
-        correlation = jnp.clip(jnp.nan_to_num(lagged / power), -_LARGEST_START, _LARGEST_START)
-        sar, sma = (flags[name] * (np.arange(len(flags[name])) == 0) for name in ("sar", "sma"))
-        return {"sar": correlation * sar, "sma": correlation * sma * (1 - jnp.sum(sar))}
+        flags = self._flags(active)
+        regression = arima_start.regressed(records, self._polynomials.lags, flags)
+        return self.starting_at(arima_start.first_start(regression, flags, self._period))
 
     def realisation(self, params: Params, ny: int, nu: int, dt: Float[Array, ""]) -> Realisation:
         """The inputs act at once, through `beta`. Every state belongs to the noise."""
