@@ -91,7 +91,7 @@ class Cluster:
         finished = SimpleQueue[Any]()
         asked = self.client.submit(_batch_size, self.trial, self.plan, _settings(), pure=False)
         asked.add_done_callback(finished.put)
-        batch = self._result(self._next(finished), "compiling the trial")
+        batch = self._result(self._next(finished), lambda: "compiling the trial")
         chunks = max(16 * self._threads(), _LEAST_CHUNKS)
         return batch or min(-(-n // chunks), _LARGEST_CHUNK)
 
@@ -111,8 +111,8 @@ class Cluster:
                     return
                 ended = [self._next(finished), *(finished.get() for _ in range(finished.qsize()))]
                 for future in sorted(ended, key=lambda future: future.status != "finished"):
-                    span = running.pop(future)
-                    yield span, self._result(future, f"trials {span.start} to {span.stop - 1}")
+                    chunk = self._result(future, lambda: _suspects(running))
+                    yield running.pop(future), chunk
         finally:
             self.client.cancel([trial, *running])
 
@@ -123,14 +123,23 @@ class Cluster:
             except Empty:
                 self._threads()
 
-    def _result(self, future: Any, work: str) -> Any:
+    def _result(self, future: Any, work: Callable[[], str]) -> Any:
         try:
             return future.result()
         except distributed().KilledWorker as killed:
             raise WorkersKilled(
-                f"{killed.allowed_failures + 1} workers in turn died while they worked on {work}. "
-                "If they ran out of memory, lower memory=; their logs give the cause."
+                f"{killed.allowed_failures + 1} workers in turn died while they worked on "
+                f"{work()}. If they ran out of memory, lower memory=; their logs give the cause."
             ) from None
+
+
+def _suspects(running: dict[Any, range]) -> str:
+    """Dask gives up on all that the dead workers held, and cannot tell which chunk killed them."""
+    time.sleep(_GLANCE)  # for the news of each
+    killed = distributed().KilledWorker
+    failed = (future for future in running if future.status == "error")
+    spans = (running[future] for future in failed if isinstance(future.exception(), killed))
+    return " or ".join(f"trials {span.start} to {span.stop - 1}" for span in spans)
 
 
 class _Opaque:

@@ -96,24 +96,34 @@ def test_it_says_that_it_waits_and_uses_workers_that_come_late(cluster, monkeypa
 
 
 @pytest.mark.slow
-def test_work_that_kills_its_workers_is_named_and_the_rest_is_kept(tmp_path, monkeypatch):
+@pytest.mark.parametrize("bystander", [False, True])
+def test_work_that_kills_its_workers_is_named_and_the_rest_is_kept(
+    bystander, tmp_path, monkeypatch
+):
+    """Dask blames all that a dead worker held, so a chunk that ran beside it must not hide it."""
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    deadly = np.asarray(jax.random.key_data(jax.random.fold_in(jax.random.key(0), 95)))
+    keys = (jax.random.fold_in(jax.random.key(0), number) for number in (75, 95))
+    endless, deadly = (np.asarray(jax.random.key_data(key)) for key in keys)
 
     def trial(key):
         def survived(bits):
-            if (np.asarray(bits) == deadly).all() and multiprocessing.parent_process():
-                os._exit(1)
+            if multiprocessing.parent_process():
+                if bystander and (np.asarray(bits) == endless).all():
+                    time.sleep(60)
+                if (np.asarray(bits) == deadly).all():
+                    time.sleep(2)  # for the client to fetch what has finished
+                    os._exit(1)
             return np.float32(1)
 
         alive = jax.pure_callback(survived, np.float32(0), jax.random.key_data(key))
         return alive * jax.random.normal(key)
 
+    named = "trials 70 to 79 or trials 90 to 99" if bystander else "trials 90 to 99"
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
-        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as made,
+        LocalCluster(n_workers=1, threads_per_worker=1 + bystander, **LOOPBACK) as made,
         Client(made, set_as_default=False) as client,
-        pytest.raises(jid.InputError, match=r"2 workers .* trials 90 to 99") as raised,
+        pytest.raises(jid.InputError, match=f"2 workers .* {named}") as raised,
     ):
         jid.monte_carlo(trial, 100, chunk=10, client=client)
     folder, count = re.search(
