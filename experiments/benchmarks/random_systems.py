@@ -94,9 +94,13 @@ def continuous_state_space(seed, running):
     A, B = np.split(rates[:ORDER], [ORDER], axis=1)
     shifts = 2j * np.pi * frequency / dt
     gain = np.abs([C[0] @ np.linalg.solve(s * np.eye(ORDER) - A, B[:, 0]) for s in shifts])
-    levels = {"offset": np.array([300.0, -20]), "input_mean": np.array([5.0, 5])}
-    truth |= levels | {"A": A, "B": B, "interval": dt, "input_rms": u.std(axis=0)}
-    data = jid.Data(y + levels["offset"], u + levels["input_mean"], dt=dt)
+    level = np.array([300.0, -20])
+    data = jid.Data(y + level, u + 5, dt=dt)
+    # A fit holds `input_mean` at the record's. Another value would give another likelihood.
+    mean = u.mean(axis=0)
+    offset = level - C @ np.linalg.solve(A, B @ mean)
+    truth |= {"offset": offset, "input_mean": 5 + mean, "input_rms": u.std(axis=0)}
+    truth |= {"A": A, "B": B, "interval": dt}
     return Case(jid.StateSpace(ORDER, continuous=True), data, truth, frequency / dt, gain)
 
 
