@@ -104,7 +104,8 @@ class Cluster:
             while True:
                 for span in islice(waiting, max(4 * self._threads() + 32 - len(running), 0)):
                     task = trial, self.plan, _settings(), _Opaque(take(arguments, span))
-                    future = self.client.submit(_work, *task, pure=False)
+                    # In order. By default Dask shuffles what is submitted within 100 ms.
+                    future = self.client.submit(_work, *task, pure=False, fifo_timeout="0 ms")
                     running[future] = span
                     future.add_done_callback(finished.put)
                 if not running:
