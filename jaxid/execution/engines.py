@@ -28,6 +28,9 @@ _deserialize = optional("jax.experimental.serialize_executable", "deserialize_an
 
 # Executables hold memory maps, of which Linux allows 65,530. These operations have about 10,000.
 _MOST_OPERATIONS = 60_000
+# A whole fit may have that many alone, yet holds about 1,000 maps. Counted in full, it and the
+# engines that follow it would push each other out at every turn of a loop.
+_FEWEST_KEPT = 8
 
 _THREADS = min(os.cpu_count() or 1, 8)
 _GLANCE = 0.1  # seconds between updates of the display, while waiting
@@ -111,7 +114,7 @@ class Engine:
         return self._keep(compiled)
 
     def _keep(self, executable: Any) -> Any:
-        _sizes[self.key] = self.size
+        _sizes[self.key] = min(self.size, _MOST_OPERATIONS // _FEWEST_KEPT)
         for key in list(_sizes)[:-1]:
             if sum(_sizes.copy().values()) <= _MOST_OPERATIONS:
                 break
